@@ -1,0 +1,1 @@
+"""Hydra configs: the base keys, the named studies and the figures."""

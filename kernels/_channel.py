@@ -1,0 +1,62 @@
+"""What the Markov models of a single channel share: states 0..N, filled one particle at a time."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ._autodiff import Arguments
+from ._markov import Description, Generator
+from ._parameters import Count, Real, is_traced
+
+
+def size(arguments: Arguments) -> int:
+    return arguments["N"].largest + 1
+
+
+def check_start(arguments: Arguments) -> None:
+    initial, N = arguments["initial"], arguments["N"].value
+    if not is_traced(initial, N) and np.max(initial) > np.min(N):
+        beyond = np.asarray(initial > N)
+        if beyond.any():
+            start, capacity = (np.broadcast_to(x, beyond.shape)[beyond][0] for x in (initial, N))
+            raise ValueError(f"initial must be at most N, got {start} with N={capacity}")
+
+
+def describe(lam: Real, mu: Real, N: Count, initial: Array, flush: Real | None) -> Description:
+    """A full channel empties at the rate `flush`, or particle by particle if that is None.
+
+    States above a chain's own N are padding, which nothing enters.
+    """
+    k = np.arange(N.largest + 1)
+    state = k[:, None]
+    full = state == N.value
+    leaving = jnp.where((state < N.value) | (full & (flush is None)), state * mu, 0.0)
+    moves = [(np.minimum(k + 1, k[-1]), jnp.where(state < N.value, lam, 0.0))]
+    moves.append((np.maximum(k - 1, 0), leaving))
+    if flush is not None:
+        moves.append((0 * k, jnp.where(full, flush, 0.0)))
+        leaving = leaving + state * moves[-1][1]
+    targets, rates = zip(*moves, strict=True)
+    return Description(
+        Generator(np.stack(targets), jnp.stack(rates)),
+        jnp.where(initial <= N.value, state == initial, jnp.nan),
+        {"throughput": leaving, "p_blocked": full * 1.0, "occupancy": jnp.asarray(state * 1.0)},
+    )
+
+
+def from_ratios(ratios: Array) -> Array:
+    """The distribution with p[k + 1] = ratios[k] p[k], with the states moved to the last axis.
+
+    Ratios below 1 are multiplied upwards and the others divided downwards, so that the most likely
+    state has weight 1 and nothing overflows.
+    """
+
+    def multiply(total: Array, factor: Array) -> tuple[Array, Array]:
+        return total * factor, total * factor
+
+    one = jnp.ones_like(ratios, shape=ratios.shape[1:])
+    small = ratios < 1
+    _, above = lax.scan(multiply, one, jnp.where(small, ratios, 1.0))
+    _, below = lax.scan(multiply, one, 1 / jnp.where(small, 1.0, ratios), reverse=True)
+    weights = jnp.concatenate([one[None], above]) * jnp.concatenate([below, one[None]])
+    return jnp.moveaxis(weights / weights.sum(0), 0, -1)

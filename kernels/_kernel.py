@@ -1,0 +1,122 @@
+"""A kernel: a pure function of broadcast parameters, with what the engine must know about it."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ._autodiff import Arguments, pointwise, shape_of
+from ._parameters import Parameter
+
+# Finds the highest maximum over one parameter from the other arguments, or declines with None.
+Shortcut: TypeAlias = Callable[[Arguments], Array | None]
+
+
+@dataclass(frozen=True, eq=False)
+class Traits:
+    """All that describes an output besides its formula."""
+
+    long_name: str
+    time_power: int | None = 0
+    # What each value of a categorical output means.
+    flags: tuple[str, ...] = ()
+    # The length of the trailing `state` axis, for an output that has one.
+    states: Callable[[Arguments], int] | None = None
+    # Whether NaN is an answer, meaning "no maximum".
+    gaps: bool = False
+    # Raises ValueError on a combination of arguments that has no answer.
+    check: Callable[[Arguments], None] = lambda _: None
+    # Rough nanoseconds per point. It sizes tiles, and affects no result.
+    cost: Callable[[Arguments], float] = lambda _: 2.0
+    shortcuts: Mapping[str, Shortcut] = field(default_factory=dict)
+
+
+class Kernel:
+    """`compute` maps arguments to named arrays: this output, and any others found on the way."""
+
+    def __init__(
+        self,
+        name: str,
+        signature: inspect.Signature,
+        compute: Callable[[Arguments], dict[str, Array]],
+        traits: Traits,
+        also: tuple[str, ...] = (),
+        doc: str | None = None,
+    ) -> None:
+        self.name = self.__name__ = name
+        self.__signature__ = signature
+        self.__doc__ = doc or f"The {traits.long_name}."
+        self.traits = traits
+        self.provides = (name, *also)
+        given = signature.parameters.values()
+        self.parameters: dict[str, Parameter] = {
+            p.name: p.annotation.__metadata__[0] for p in given
+        }
+        self.defaults = {p.name: p.default for p in given if p.default is not p.empty}
+        self._compute = compute
+        self.evaluate = pointwise(self._broadcast)
+
+    def _broadcast(self, arguments: Arguments) -> dict[str, Array]:
+        shape, trailing = shape_of(arguments), self.traits.states is not None
+        return {
+            name: jnp.broadcast_to(y, shape + jnp.shape(y)[-1:] * trailing)
+            for name, y in self._compute(arguments).items()
+        }
+
+    def value(self, arguments: Arguments) -> Array:
+        """This output alone, from accepted arguments, of which it takes the ones it knows."""
+        return self.evaluate({name: arguments[name] for name in self.parameters})[self.name]
+
+    @cached_property
+    def _compiled(self) -> Callable[[Arguments], Array]:
+        return jax.jit(self.value)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Array:
+        if jax.dtypes.canonicalize_dtype(jnp.float64) != jnp.float64:
+            raise RuntimeError(
+                f"{self.name} needs 64-bit floats: call jax.config.update('jax_enable_x64', True) "
+                "first, or put the whole computation inside `with jax.enable_x64(True):`"
+            )
+        bound = self.__signature__.bind(*args, **kwargs)
+        bound.apply_defaults()
+        arguments = {k: self.parameters[k].accept(k, v) for k, v in bound.arguments.items()}
+        self.traits.check(arguments)
+        return self._compiled(arguments)
+
+    def __repr__(self) -> str:
+        names = (f"{k}={self.defaults[k]}" if k in self.defaults else k for k in self.parameters)
+        return f"<kernel {self.name}({', '.join(names)})>"
+
+
+def kernel(
+    long_name: str, time_power: int | None = 0, **traits: Any
+) -> Callable[[Callable[..., Array]], Kernel]:
+    """Make a kernel of a function whose arguments are annotated with their `Parameter`."""
+
+    def decorate(body: Callable[..., Array]) -> Kernel:
+        name = body.__name__
+        return Kernel(
+            name,
+            inspect.signature(body),
+            lambda arguments: {name: body(**arguments)},
+            Traits(long_name, time_power, **traits),
+            doc=body.__doc__,
+        )
+
+    return decorate
+
+
+def with_parameter(
+    signature: inspect.Signature, name: str, annotation: Any, default: Any, first: bool = False
+) -> inspect.Signature:
+    """The signature with one more optional parameter, first or last among the optional ones."""
+    given = [p for p in signature.parameters.values() if p.name != name]
+    at = sum(p.default is p.empty for p in given) if first else len(given)
+    kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+    given.insert(at, inspect.Parameter(name, kind, default=default, annotation=annotation))
+    return signature.replace(parameters=given)

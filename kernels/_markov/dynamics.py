@@ -1,0 +1,180 @@
+"""From a description of a chain to its kernels."""
+
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._autodiff import Arguments, shape_of
+from .._kernel import Kernel, Traits, with_parameter
+from .._parameters import FOREVER, Time, Times
+from .batching import Chains, at_finite_times, each
+from .generator import Generator, Process, identity
+from .longrun import long_run, long_run_total
+from .peak import peak_time, watch_in_time
+
+# A dense matrix of this order takes 8 MB, and a squaring a tenth of a second.
+MOST_STATES = 1024
+
+
+class Description(NamedTuple):
+    """A block of chains. Arrays are [state, chain], or broadcast to that."""
+
+    generator: Generator
+    start: Array
+    rewards: Mapping[str, Array]
+
+
+class Dynamics:
+    """A family of continuous-time Markov chains.
+
+    `describe` takes the model's parameters, one value per chain, and its signature becomes that of
+    the kernels, with `t` added. `size` gives the number of states, and `check` any further rule.
+    """
+
+    def __init__(
+        self,
+        describe: Callable[..., Description],
+        size: Callable[[Arguments], int],
+        check: Callable[[Arguments], None] = lambda _: None,
+    ) -> None:
+        self.describe, self.size, self.check = describe, size, check
+        self._names = tuple(inspect.signature(describe).parameters)
+        self._signature = with_parameter(inspect.signature(describe), "t", Time, FOREVER, first=True)
+
+    def _chains(self, reward: str | None, arguments: Arguments) -> Chains:
+        def build(block: Arguments) -> Process:
+            generator, start, rewards = self.describe(**block)
+            _, n, count = generator.rates.shape
+            # A traced rate cannot be refused. A bad one gives NaN, for its own chain alone.
+            valid = ((generator.rates >= 0) & (generator.rates < jnp.inf)).all((0, 1))
+            generator = generator._replace(rates=jnp.where(valid, generator.rates, 0.0))
+            start = jnp.broadcast_to(start * jnp.where(valid, 1.0, jnp.nan), (n, count))
+            if reward is None:
+                return Process(generator, start, identity(n, count))
+            return Process(generator, start, jnp.broadcast_to(rewards[reward], (n, count))[:, None])
+
+        return Chains(build, self.size(arguments), {k: arguments[k] for k in self._names})
+
+    def _at_infinity(
+        self, solve: Callable[[Process], Array], reward: str | None, arguments: Arguments
+    ) -> Array:
+        chains = self._chains(reward, arguments)
+        shape = shape_of(chains.arguments)
+        return each(chains, solve, shape).reshape(*shape, -1)
+
+    def _traits(self, long_name: str, time_power: int | None, closed: bool, **more: object) -> Traits:
+        def dense(arguments: Arguments) -> bool:
+            return arguments["t"].finite or not closed
+
+        def check(arguments: Arguments) -> None:
+            if dense(arguments):
+                self.check_size(arguments)
+            self.check(arguments)
+
+        def cost(arguments: Arguments) -> float:
+            if dense(arguments):
+                n, times = self.size(arguments), jnp.size(arguments["t"].value)
+                return (300 + 3 * n**3) / times + (n if arguments["t"].even else n**2)
+            others = math.prod(shape_of(arguments)) / jnp.size(arguments["lam"])
+            return 2 + 2 * self.size(arguments) / others
+
+        return Traits(long_name, time_power, check=check, cost=cost, **more)  # type: ignore[arg-type]
+
+    def check_size(self, arguments: Arguments) -> None:
+        if (size := self.size(arguments)) > MOST_STATES:
+            sizes = (f"{k}={a.bound}" for k, a in arguments.items() if hasattr(a, "bound"))
+            raise ValueError(
+                f"a chain solved by matrices must have at most {MOST_STATES} states, "
+                f"got {size} ({', '.join(sizes) or 'from its transitions'})"
+            )
+
+    def expected(
+        self,
+        name: str,
+        long_name: str,
+        time_power: int | None = 0,
+        steady: Callable[..., Array] | None = None,
+        shortcuts: Mapping[str, Callable[[Arguments], Array | None]] | None = None,
+    ) -> Kernel:
+        """The kernel for the mean of a reward, or for the distribution if named `probability`.
+
+        `steady` is a formula for the long-time value, which spares the elimination.
+        """
+        reward = None if name == "probability" else name
+
+        def at_infinity(arguments: Arguments) -> Array:
+            if steady is None:
+                return self._at_infinity(long_run, reward, arguments)
+            value = steady(**{k: arguments[k] for k in self._names})
+            return value if reward is None else value[..., None]
+
+        def compute(arguments: Arguments) -> dict[str, Array]:
+            t = arguments["t"]
+            values = _by_time(
+                t,
+                lambda: at_finite_times(self._chains(reward, arguments), t),
+                lambda: at_infinity(arguments),
+            )
+            return {name: values if reward is None else values[..., 0]}
+
+        if reward is None:
+            traits = self._traits(long_name, time_power, bool(steady), states=self.size)
+        else:
+            shortcuts = {"t": lambda arguments: self.peak_time(name, arguments), **(shortcuts or {})}
+            traits = self._traits(long_name, time_power, bool(steady), shortcuts=shortcuts)
+        return Kernel(name, self._signature, compute, traits)
+
+    def cumulative(self, rate: Kernel) -> Kernel:
+        """The kernel for the integral over (0, t) of one of the `expected` kernels."""
+        name, power = f"cumulative_{rate.name}", rate.traits.time_power
+
+        def at_infinity(arguments: Arguments) -> Array:
+            t = arguments["t"]
+            total = self._at_infinity(long_run_total, rate.name, arguments)
+            if not t.varied:
+                return total
+            limit = self._at_infinity(long_run, rate.name, arguments)
+            return total + limit * jnp.expand_dims(_displacement(t.value), -1)
+
+        def compute(arguments: Arguments) -> dict[str, Array]:
+            plain = self._chains(rate.name, arguments)
+            chains = plain._replace(build=lambda block: plain.build(block).integrated())
+            t = arguments["t"]
+            values = _by_time(t, lambda: at_finite_times(chains, t), lambda: at_infinity(arguments))
+            return {name: values[..., 0]}
+
+        long_name = f"{rate.traits.long_name} integrated over time"
+        traits = self._traits(long_name, None if power is None else power + 1, False)
+        return Kernel(name, self._signature, compute, traits)
+
+    def peak_time(self, reward: str, arguments: Arguments) -> Array:
+        """When the mean of a reward has its highest maximum, or NaN."""
+        return self._scan(peak_time, reward, arguments)
+
+    def has_peak(self, reward: str, arguments: Arguments) -> Array:
+        return self._scan(lambda *given: watch_in_time(*given).found, reward, arguments)
+
+    def _scan(self, solve: Callable[..., Array], reward: str, arguments: Arguments) -> Array:
+        shape = shape_of(arguments)
+        found = each(self._chains(reward, arguments), solve, shape, arguments["prominence"])
+        return found.reshape(shape)
+
+
+def _by_time(t: Times, finite: Callable[[], Array], infinite: Callable[[], Array]) -> Array:
+    if not (t.finite and t.infinite):
+        return finite() if t.finite else infinite()
+    return jnp.where(jnp.expand_dims(t.value == jnp.inf, -1), infinite(), finite())
+
+
+@jax.custom_jvp
+def _displacement(t: Array) -> Array:
+    """0, with the derivative of t, even where t is infinite."""
+    return jnp.zeros_like(t)
+
+
+_displacement.defjvps(lambda step, *_: step)

@@ -1,0 +1,71 @@
+"""The highest maximum in time of an expected reward, found on a ladder of squarings."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._peaks import Watch
+from .._roots import Sample, polish
+from .exponential import exponential, square
+from .generator import Process, product
+from .routes import paired
+
+Pair = tuple[Array, Array]
+
+PER_OCTAVE = 16
+OCTAVES = 80
+
+
+def watch_in_time(process: Process, prominence: Array) -> Watch:
+    """Sample from t = 0, doubling the step each octave, until the chains have settled.
+
+    Each matrix and vector travels with its derivative by log t, which gives the slopes.
+    """
+    generator, start, rewards = process
+    fastest = generator.exits.max(0)
+    step = 1 / (8 * jnp.where(fastest > 0, fastest, 1.0))
+
+    def walk(carry: tuple[Watch, Pair], rung: Pair, step: Array, steps: Array) -> tuple:
+        def advance(_: int, carry: tuple[Watch, Pair]) -> tuple[Watch, Pair]:
+            watch, (p, dp) = carry
+            p, dp = jax.jvp(product, (p, rung[0]), (dp, rung[1]))
+            t = watch.last.x + step
+            value, change = (product(x, rewards)[0, 0] for x in (p, dp))
+            return watch.see(Sample(t, value, change / t), prominence), (p, dp)
+
+        return lax.fori_loop(0, steps, advance, carry)
+
+    def octave(state: tuple) -> tuple:
+        count, carry, rung, step, _ = state
+        carry = walk(carry, rung, step, jnp.where(count == 0, 2, 1) * PER_OCTAVE)
+        higher = jax.jvp(lambda p: square(p, False), rung[:1], rung[1:])
+        return count + 1, carry, higher, 2 * step, _settled(rung[0], carry[1][0])
+
+    drift = generator.gather(rewards) - generator.exits[:, None] * rewards
+    value, slope = (product(start[None], r)[0, 0] for r in (rewards, drift))
+    watch = Watch.begin(Sample(jnp.zeros_like(value), value, slope))
+    rung = jax.jvp(lambda h: exponential(generator, h), (step,), (step,))
+    carry = watch, (start[None], jnp.zeros_like(start[None]))
+    state = lax.while_loop(
+        lambda state: (state[0] < OCTAVES) & ~state[-1],
+        octave,
+        (0, carry, rung, step, jnp.zeros((), bool)),
+    )
+    return state[1][0]
+
+
+def _settled(step: Array, p: Array) -> Array:
+    """Whether one step leads from every occupied state to p itself, so that p can never change."""
+    moving = (jnp.abs(step - p) > 1e-12 * p) & (p[0] > 0)[:, None]
+    return ~moving.any()
+
+
+def peak_time(process: Process, prominence: Array) -> Array:
+    """The time of the maximum, or NaN, [chain]."""
+
+    def sample(t: Array) -> Sample:
+        value, change = jax.jvp(lambda t: paired(process, t)[:, 0, 0], (t,), (t,))
+        return Sample(t, value, change / t)
+
+    watch = watch_in_time(process, prominence)
+    return polish(sample, watch.best.left, watch.best.right, watch.found)

@@ -1,0 +1,81 @@
+"""Elementary functions whose values and derivatives hold where the plain forms give NaN."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ._parameters import Real
+
+TINY = float(jnp.finfo(jnp.float64).tiny)
+
+
+def safe(keep: Any, x: Real, otherwise: float = 1.0) -> Array:
+    """x where it is kept, else a harmless value, so that a discarded branch makes no NaN."""
+    return jnp.where(keep, x, otherwise)
+
+
+def horner(coefficients: Sequence[Real] | Array, x: Real) -> Array:
+    """The polynomial with these coefficients, lowest order first."""
+    total = jnp.asarray(coefficients[-1])
+    for i in reversed(range(len(coefficients) - 1)):
+        total = total * x + coefficients[i]
+    return total
+
+
+@jax.custom_jvp
+def share(a: Real, b: Real) -> Array:
+    """a / (a + b) for non-negative a and b, and 0 where both are 0."""
+    return a / safe(a + b > 0, a + b)
+
+
+@share.defjvp
+def _share_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # The quotient rule would square a + b, which underflows, and cancel where b is far below a.
+    (a, b), (da, db) = primals, tangents
+    mine = share(a, b)
+    return mine, (da * share(b, a) - db * mine) / safe(a + b > 0, a + b)
+
+
+@jax.custom_jvp
+def reciprocal(x: Real) -> Array:
+    """1 / x, with a derivative that overflows only when its true value does."""
+    return jnp.divide(1, x)
+
+
+@reciprocal.defjvp
+def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    y = reciprocal(*primals)
+    return y, -(tangents[0] * y) * y
+
+
+@jax.custom_jvp
+def unbounded(growth: Real) -> Array:
+    """The limit of growth × T for large T: ±inf or 0, and so are its derivatives.
+
+    The rule is not linear, so this works only inside a kernel, which never reverses it.
+    """
+    return jnp.where(growth == 0, 0.0, jnp.sign(growth) * jnp.inf)
+
+
+@unbounded.defjvp
+def _unbounded_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return unbounded(*primals), unbounded(*tangents)
+
+
+def mean_wait(rate: Array, trend: Real) -> Array:
+    """1 / rate. Where that is infinite, derivatives take the sign of the positive trend's."""
+    return jnp.where(rate > 0, reciprocal(safe(rate > 0, rate)), unbounded(trend))
+
+
+def decay_moment(order: int, y: Array) -> Array:
+    """The integral of u^order exp(-y u) over 0 < u < 1, for order 0 or 1 and y ≥ 0."""
+    small = y < 0.25
+    terms = [(-1) ** k / (math.factorial(k) * (k + order + 1)) for k in range(13)]
+    z = safe(~small, y)
+    mean = -jnp.expm1(-z) / z
+    closed = (mean - jnp.exp(-z)) / z if order else mean
+    return jnp.where(small, horner(terms, safe(small, y, 0.0)), closed)

@@ -1,0 +1,154 @@
+"""What a parameter may be, and what a kernel knows of an argument before it is traced."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal, Self, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Real: TypeAlias = Array | float
+
+# Products of a rate and a time must stay inside the float range.
+LARGEST = 1e100
+
+
+def _static(default: Any) -> Any:
+    return field(default=default, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Count:
+    """Whole numbers that size a problem. The values are traced; only their bound is compiled in."""
+
+    value: Any
+    bound: int | None = _static(None)
+
+    @property
+    def largest(self) -> int:
+        if self.bound is None:
+            raise ValueError(
+                "N sets the number of states here, so it cannot be traced: close over it, "
+                "or name it in jit's static_argnames"
+            )
+        return self.bound
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Times:
+    """Times, with the facts that choose a route through them. The defaults assume nothing."""
+
+    value: Any
+    finite: bool = _static(True)  # some may be finite
+    infinite: bool = _static(True)  # some may be infinite
+    rising: bool = _static(False)  # they are sorted
+    even: bool = _static(False)  # they rise in equal steps
+    from_zero: bool = _static(False)  # the first is 0
+    varied: bool = _static(False)  # a derivative is being taken along them
+
+    @classmethod
+    def inspect(cls, values: np.ndarray) -> Self:
+        t = values.ravel()
+        finite = np.isfinite(t)
+        even = bool(
+            t.size > 2
+            and finite.all()
+            and t[-1] > t[0]
+            and np.allclose(t, np.linspace(t[0], t[-1], t.size), rtol=2e-15, atol=0)
+        )
+        rising = bool(finite.all() and (np.diff(t) >= 0).all())
+        from_zero = even and bool(t[0] == 0)
+        return cls(values, bool(finite.any()), not finite.all(), rising, even, from_zero)
+
+
+FOREVER: Any = math.inf
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """The meaning of an argument and the values that it takes.
+
+    `kind` decides what the body of a kernel receives:
+    real, a float array; time, `Times`; whole, an integer array;
+    size, a `Count`, padded so that many values share a compilation;
+    shape, a `Count` holding one value, compiled for that value.
+    """
+
+    long_name: str
+    time_power: int | None = 0  # -1 for a rate, 1 for a duration, None where unknown
+    kind: Literal["real", "time", "whole", "size", "shape"] = "real"
+    minimum: float = 0
+    maximum: float = LARGEST
+    positive: bool = False
+
+    @property
+    def whole(self) -> bool:
+        return self.kind in ("whole", "size", "shape")
+
+    @property
+    def sizes(self) -> bool:
+        return self.kind in ("size", "shape")
+
+    def check(self, name: str, values: Any) -> np.ndarray:
+        """Return the values in the parameter's dtype, or raise on the first that breaks a rule."""
+        given = np.asarray(values)
+        if given.dtype.kind not in "iuf":
+            raise ValueError(f"{name} must be a real number, got {values!r}")
+        x = given.astype(np.float64)
+        forever = (x == np.inf) & (self.kind == "time")
+        rules = {
+            "must be a number": ~np.isnan(x),
+            "must be above 0": (x > 0) | (not self.positive),
+            f"must be at least {self.minimum:g}": x >= self.minimum,
+            "must be finite": np.isfinite(x) | forever,
+            "must be a whole number": (x == np.floor(x)) | (not self.whole),
+            f"must be at most {self.maximum:.10g}": (x <= self.maximum) | forever,
+        }
+        for rule, kept in rules.items():
+            if not kept.all():
+                raise ValueError(f"{name} {rule}, got {given[~kept].flat[0].item()!r}")
+        return x.astype(np.int64) if self.whole else x + 0.0  # the sum turns -0.0 into 0.0
+
+    def describe(self, values: np.ndarray) -> Any:
+        """Wrap checked values with what the host can see of them."""
+        if self.kind == "time":
+            return Times.inspect(values)
+        return Count(values, int(values.max(initial=self.minimum))) if self.sizes else values
+
+    def accept(self, name: str, given: Any) -> Any:
+        """Turn a caller's argument, concrete or traced, into what the body of a kernel expects."""
+        if isinstance(given, Count | Times):
+            return given
+        if isinstance(given, np.ndarray) or not is_traced(given):
+            values = self.check(name, given)
+            if self.kind == "shape" and np.unique(values).size != 1:
+                raise ValueError(f"{name} must be a single number here, got {given!r}")
+            return self.describe(values)
+        if self.kind == "shape":
+            raise ValueError(f"{name} sets the number of states, so it cannot be traced")
+        traced = jnp.asarray(given).astype(jnp.int64 if self.whole else jnp.float64)
+        if self.kind == "time":
+            return Times(traced)
+        return Count(traced) if self.sizes else traced
+
+
+def value_of(argument: Any) -> Any:
+    return argument.value if isinstance(argument, Count | Times) else argument
+
+
+def is_traced(*arguments: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+
+
+Intensity = Annotated[Real, Parameter("intensity λ", -1)]
+ExitRate = Annotated[Real, Parameter("exit rate μ", -1, positive=True)]
+FlushRate = Annotated[Real, Parameter("flushing rate μ*", -1)]
+Transit = Annotated[Real, Parameter("transit time τ", 1, positive=True)]
+Time = Annotated[Times, Parameter("time t", 1, "time")]
+Capacity = Annotated[Count, Parameter("capacity N", kind="size", minimum=1, maximum=1e6)]
+Start = Annotated[Any, Parameter("starting state", kind="whole", maximum=1e6)]
+Prominence = Annotated[Real, Parameter("least prominence of a maximum", maximum=1)]

@@ -1,0 +1,231 @@
+"""The circular model: a channel that blocks when it holds N particles, and is then flushed.
+
+Below N a particle enters at rate `lam` and each one inside leaves at rate `mu`. State N empties in
+one jump at rate `mu_star`. Derivatives and maxima are attributes too: `dthroughput_dlam`,
+`lam_at_max_throughput` and so on.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from . import _channel, circular_n2
+from ._autodiff import Arguments
+from ._kernel import kernel
+from ._markov import Description, Dynamics
+from ._model import Model
+from ._numerics import TINY, mean_wait, safe, share, unbounded
+from ._parameters import Capacity, Count, ExitRate, FlushRate, Intensity, Prominence, Real, Start
+from ._peaks import PROMINENCE
+from ._renewal import REGIMES, Renewal
+
+
+def _describe(
+    lam: Intensity, mu_star: FlushRate, N: Capacity, mu: ExitRate = 1.0, initial: Start = 0
+) -> Description:
+    return _channel.describe(lam, mu, N, initial, flush=mu_star)
+
+
+_CHAIN = Dynamics(_describe, _channel.size, _channel.check_start)
+
+
+def _filling(lam: Real, mu: Real, N: Count) -> tuple[Array, Array]:
+    """One over the mean time from empty to blocked, and the mean number inside meanwhile.
+
+    The climb from k to k + 1 takes a mean time m[k] = (1 + k μ m[k-1]) / λ. That overflows, so the
+    loop carries 1/m[k] and ratios of times, which at worst underflow harmlessly. Nothing here
+    depends on μ*, so a grid pays for the loop once per λ.
+    """
+
+    def climb(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        rate, spent, inside, mean = state  # 1/m, the sum of m over m, and two mean occupancies
+        scale = 1 / (rate + k * mu)
+        earlier = spent * lam * scale
+        inside = (k * rate + k * mu * inside) * scale
+        new = lam * rate * scale, 1 + earlier, inside, (inside + earlier * mean) / (1 + earlier)
+        return tuple(jnp.where(k < N.value, a, b) for a, b in zip(new, state, strict=True))
+
+    zero = jnp.zeros(jnp.broadcast_shapes(jnp.shape(lam), jnp.shape(mu), jnp.shape(N.value)))
+    rate, spent, _, mean = lax.fori_loop(
+        1, jnp.max(N.value), climb, (zero + lam, zero + 1, zero, zero)
+    )
+    return rate / spent, mean
+
+
+def _blocking(lam: Real, mu_star: Real, N: Count, mu: Real) -> Array:
+    """The rate of blocking. If there is no flushing it counts, even where it has underflowed."""
+    rate = _filling(lam, mu, N)[0]
+    return jnp.where((rate == 0) & (lam > 0) & (mu_star == 0), TINY, rate)
+
+
+def _open_and_blocked(
+    lam: Real, mu_star: Real, N: Count, mu: Real, initial: Array
+) -> tuple[Array, Array]:
+    blocking = _blocking(lam, mu_star, N, mu)
+    frozen, full = (lam == 0) & (mu_star == 0), initial == N.value
+    return share(mu_star, blocking) + (frozen & ~full), share(blocking, mu_star) + (frozen & full)
+
+
+def _throughput(lam: Real, mu_star: Real, N: Count, mu: Real, initial: Array) -> Array:
+    return lam * share(mu_star, _blocking(lam, mu_star, N, mu))
+
+
+def _p_blocked(lam: Real, mu_star: Real, N: Count, mu: Real, initial: Array) -> Array:
+    return _open_and_blocked(lam, mu_star, N, mu, initial)[1]
+
+
+def _occupancy(lam: Real, mu_star: Real, N: Count, mu: Real, initial: Array) -> Array:
+    is_open, blocked = _open_and_blocked(lam, mu_star, N, mu, initial)
+    return is_open * _filling(lam, mu, N)[1] + blocked * N.value
+
+
+def _probability(lam: Real, mu_star: Real, N: Count, mu: Real, initial: Array) -> Array:
+    def descend(rate: Array, k: Array) -> tuple[Array, Array]:
+        """From one over the time spent in state k per cycle, that of k - 1, and their ratio."""
+        ratio = lam / (rate + k * mu)
+        return jnp.where(k < N.value, rate * ratio, rate), jnp.where(k < N.value, ratio, 0.0)
+
+    top = lam + jnp.zeros_like(mu * N.value)
+    _, ratios = lax.scan(descend, top, jnp.arange(1, N.largest + 1), reverse=True)
+    is_open, blocked = _open_and_blocked(lam, mu_star, N, mu, initial)
+    full = jnp.arange(N.largest + 1) == jnp.expand_dims(N.value, -1)
+    return jnp.where(full, blocked[..., None], is_open[..., None] * _channel.from_ratios(ratios))
+
+
+def _renewal(N: Count) -> Renewal:
+    return Renewal(lambda x: _filling(1.0, x, N)[0], jnp.asarray(N.value, float))
+
+
+def _best_intensity(given: Arguments) -> Array | None:
+    if given["t"].finite:
+        return None
+    mu = given["mu"]
+    return mu * _renewal(given["N"]).best_intensity(given["mu_star"] / mu, given["prominence"])
+
+
+def _closed_form_peak(given: Arguments) -> tuple[Array, Array]:
+    """Where the closed form decides, since it sees maxima far below rounding, and its answer."""
+    applies = (given["N"].value == 2) & (given["initial"] == 0) & (given["prominence"] == 0)
+    return applies, circular_n2.t_at_max_throughput.value(given)
+
+
+def _peak_time(given: Arguments) -> Array:
+    return jnp.where(*_closed_form_peak(given), _CHAIN.peak_time("throughput", given))
+
+
+probability = _CHAIN.expected("probability", "probability of the state", steady=_probability)
+throughput = _CHAIN.expected(
+    "throughput", "throughput j", -1, _throughput, {"lam": _best_intensity, "t": _peak_time}
+)
+p_blocked = _CHAIN.expected("p_blocked", "probability of being blocked", steady=_p_blocked)
+occupancy = _CHAIN.expected("occupancy", "mean number of particles inside", steady=_occupancy)
+cumulative_throughput = _CHAIN.cumulative(throughput)
+
+
+@kernel("mean time from empty to blocked", 1, cost=lambda given: 2.0 * given["N"].largest)
+def time_to_block(lam: Intensity, N: Capacity, mu: ExitRate = 1.0) -> Array:
+    """The mean first passage from 0 to N; inf past the float range."""
+    return mean_wait(_filling(lam, mu, N)[0], (1 + mu * (N.value > 1)) / (1 + lam))
+
+
+@kernel("throughput at infinite intensity", -1)
+def throughput_limit(mu_star: FlushRate, N: Capacity) -> Array:
+    """N μ*: every particle leaves in a flush."""
+    return N.value * mu_star
+
+
+@kernel("throughput to two terms in small intensity", -1)
+def throughput_low_intensity(
+    lam: Intensity, mu_star: FlushRate, N: Capacity, mu: ExitRate = 1.0
+) -> Array:
+    """λ - λ^(N+1) / ((N-1)! μ^(N-1) μ*)."""
+    steps = N.value - 1.0
+    power = steps * jnp.log(safe(lam > 0, lam) / mu) - gammaln(steps + 1)
+    size = power + 2 * jnp.log(safe(lam > 0, lam)) - jnp.log(safe(mu_star > 0, mu_star))
+    finite = (lam == 0) | ((mu_star > 0) & (size < 709))
+    at_zero = lam**2 * (steps == 0) / safe(mu_star > 0, mu_star)
+    loss = jnp.where(lam > 0, jnp.exp(safe(finite, size)), at_zero)
+    trend = lam / ((1 + mu_star) * (1 + mu * (steps > 0)))
+    return jnp.where(finite, lam - loss, -unbounded(trend))
+
+
+def _threshold_cost(given: Arguments) -> float:
+    return 2000.0 * given["N"].largest / jnp.size(given.get("mu_star", 1))
+
+
+@kernel("μ*/μ below which steady j has a maximum over λ", cost=_threshold_cost)
+def r_critical_local(N: Capacity) -> Array:
+    """(N - 1)/(2N) up to N = 5, and more from there on."""
+    return _renewal(N).critical_local()
+
+
+@kernel("μ*/μ below which that maximum is above N μ*", cost=_threshold_cost)
+def r_critical_global(N: Capacity) -> Array:
+    """Equal to `r_critical_local` up to N = 5, and below it from there on."""
+    return _renewal(N).critical_global()
+
+
+@kernel("shape of steady j against λ", flags=REGIMES, cost=_threshold_cost)
+def steady_regime(mu_star: FlushRate, N: Capacity, mu: ExitRate = 1.0) -> Array:
+    """0 monotone, 1 a local maximum below N μ*, 2 a global maximum."""
+    return _renewal(N).regime(jnp.asarray(mu_star / mu))
+
+
+def _from_empty(**given: object) -> Arguments:
+    return given | {"initial": jnp.zeros((), int)}
+
+
+_SCAN = {"check": _CHAIN.check_size, "cost": lambda given: 5e3 + 60.0 * _channel.size(given) ** 3}
+
+
+@kernel("overshoot of j(t) above its long-time value", **_SCAN)
+def overshoot(
+    lam: Intensity,
+    mu_star: FlushRate,
+    N: Capacity,
+    mu: ExitRate = 1.0,
+    prominence: Prominence = PROMINENCE,
+) -> Array:
+    """The largest j(t)/j(∞) - 1, or 0. Without flushing j(∞) is 0, and this is infinite."""
+    given = _from_empty(lam=lam, mu_star=mu_star, N=N, mu=mu, prominence=prominence)
+    highest = MODEL.kernel("max_throughput_over_t").value(given)
+    steady = _throughput(lam, mu_star, N, mu, given["initial"])
+    ratio = jnp.where(steady > 0, highest / safe(steady > 0, steady), unbounded(1 / (1 + mu_star)))
+    return jnp.where(highest > steady, ratio - 1, 0.0)
+
+
+@kernel("maxima of j", flags=("neither", "in_time", "in_intensity", "both"), **_SCAN)
+def phase(
+    lam: Intensity,
+    mu_star: FlushRate,
+    N: Capacity,
+    mu: ExitRate = 1.0,
+    prominence: Prominence = PROMINENCE,
+) -> Array:
+    """1 if j(t) has a maximum at this λ, plus 2 if steady j has one over λ."""
+    given = _from_empty(lam=lam, mu_star=mu_star, N=N, mu=mu, prominence=prominence)
+    exact, t_max = _closed_form_peak(given)
+    in_time = jnp.where(exact, ~jnp.isnan(t_max), _CHAIN.has_peak("throughput", given))
+    return (in_time + 2 * (steady_regime.value(given) > 0)).astype(jnp.int8)
+
+
+MODEL = Model(
+    "circular",
+    "a channel that blocks at N particles and is flushed at rate mu_star",
+    [
+        throughput,
+        probability,
+        p_blocked,
+        occupancy,
+        cumulative_throughput,
+        time_to_block,
+        throughput_limit,
+        throughput_low_intensity,
+        steady_regime,
+        r_critical_local,
+        r_critical_global,
+        overshoot,
+        phase,
+    ],
+)
+__getattr__ = MODEL.attribute
