@@ -1,16 +1,24 @@
 """What the Markov models of a single channel share: states 0..N, filled one particle at a time."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._autodiff import Arguments
+from ._autodiff import Arguments, shape_of
 from ._markov import Description, Generator
 from ._parameters import Count, Real, is_traced
 
 
 def size(arguments: Arguments) -> int:
     return arguments["N"].largest + 1
+
+
+def recurrence_cost(arguments: Arguments) -> float:
+    """A steady state takes one pass over the states for each λ, μ and N, whatever else varies."""
+    passes = math.prod(shape_of({key: arguments[key] for key in ("lam", "mu", "N")}))
+    return 1 + 3 * size(arguments) * passes / math.prod(shape_of(arguments))
 
 
 def check_start(arguments: Arguments) -> None:

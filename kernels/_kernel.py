@@ -3,8 +3,8 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, TypeAlias
+from functools import cached_property, wraps
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,9 @@ from jax import Array
 
 from ._autodiff import Arguments, pointwise, shape_of
 from ._parameters import Parameter
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 # Finds the highest maximum over one parameter from the other arguments, or declines with None.
 Shortcut: TypeAlias = Callable[[Arguments], Array | None]
@@ -29,11 +32,34 @@ class Traits:
     states: Callable[[Arguments], int] | None = None
     # Whether NaN is an answer, meaning "no maximum".
     gaps: bool = False
+    # What a NaN means otherwise.
+    failure: str = "the numbers there leave the range of 64-bit floats"
+    # Outputs that a sweep always gives along with this one.
+    beside: tuple[str, ...] = ()
     # Raises ValueError on a combination of arguments that has no answer.
     check: Callable[[Arguments], None] = lambda _: None
     # Rough nanoseconds per point. It sizes tiles, and affects no result.
     cost: Callable[[Arguments], float] = lambda _: 2.0
     shortcuts: Mapping[str, Shortcut] = field(default_factory=dict)
+
+
+def _require_x64(name: str) -> None:
+    if jax.dtypes.canonicalize_dtype(jnp.float64) != jnp.float64:
+        raise RuntimeError(
+            f"{name} needs 64-bit floats: call jax.config.update('jax_enable_x64', True) "
+            "first, or put the whole computation inside `with jax.enable_x64(True):`"
+        )
+
+
+def formula(function: Callable[P, R]) -> Callable[P, R]:
+    """Guard a plain function, one that no sweep calls, against 32-bit floats."""
+
+    @wraps(function)
+    def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
+        _require_x64(function.__name__)
+        return function(*args, **kwargs)
+
+    return guarded
 
 
 class Kernel:
@@ -77,11 +103,7 @@ class Kernel:
         return jax.jit(self.value)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Array:
-        if jax.dtypes.canonicalize_dtype(jnp.float64) != jnp.float64:
-            raise RuntimeError(
-                f"{self.name} needs 64-bit floats: call jax.config.update('jax_enable_x64', True) "
-                "first, or put the whole computation inside `with jax.enable_x64(True):`"
-            )
+        _require_x64(self.name)
         bound = self.__signature__.bind(*args, **kwargs)
         bound.apply_defaults()
         arguments = {k: self.parameters[k].accept(k, v) for k, v in bound.arguments.items()}

@@ -102,7 +102,9 @@ def maximum(base: Kernel, name: str) -> tuple[Kernel, Kernel]:
         return {place: x, height: y * jnp.where(found, 1.0, jnp.nan)}
 
     def completed(arguments: Arguments) -> Arguments:
-        return _insert(base, name, arguments, np.ones(()))
+        """With a stand-in for the parameter searched: a finite time, or else an unknown."""
+        timed = base.parameters[name].kind == "time"
+        return _insert(base, name, arguments, np.array(1.0 if timed else np.nan))
 
     def cost(arguments: Arguments) -> float:
         samples = 40 if name in base.traits.shortcuts and name == "t" else 4 * NODES.size

@@ -1,8 +1,9 @@
 """A model: its own outputs, and the derivatives and maxima that follow from their names."""
 
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,13 +12,6 @@ from ._autodiff import Arguments, with_slope
 from ._kernel import Kernel
 from ._maxima import maximum
 from ._parameters import Parameter
-
-
-def nearest(word: str, known: Iterable[str]) -> str:
-    """The end of an error message: the closest known word, or else all of them."""
-    known = list(known)
-    close = difflib.get_close_matches(word, known, n=1)
-    return f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(known)}"
 
 
 def derivative(base: Kernel, name: str, by: Parameter) -> Kernel:
@@ -44,17 +38,23 @@ def derivative(base: Kernel, name: str, by: Parameter) -> Kernel:
 
 
 class Model:
-    """`simulated` is the same model answered by event simulation. `smooth` is False for that."""
+    """A named set of kernels. `simulated` are the ones that an event simulation can estimate.
+
+    A model that is not `smooth` has no derivatives or maxima. `identity` digests, over a grid,
+    whatever the model's name does not fix.
+    """
 
     def __init__(
         self,
         name: str,
         summary: str,
         outputs: Sequence[Kernel],
-        simulated: "Model | None" = None,
+        simulated: Sequence[Kernel] = (),
         smooth: bool = True,
+        identity: Callable[[Mapping[str, Any]], dict[str, str]] = lambda _: {},
     ) -> None:
-        self.name, self.summary, self.simulated, self.smooth = name, summary, simulated, smooth
+        self.name, self.summary, self.smooth, self.identity = name, summary, smooth, identity
+        self.simulated = Model(name, summary, simulated, smooth=False) if simulated else None
         self.outputs = {output.name: output for output in outputs}
         self.parameters = {k: p for output in outputs for k, p in output.parameters.items()}
         self._known = dict(self.outputs)
@@ -96,7 +96,8 @@ class Model:
                     return self._known[name]
         return None
 
-    def _unknown(self, name: str) -> str:
+    def names(self) -> list[str]:
+        """The model's own outputs, and their first derivatives and maxima."""
         derived = [
             form.replace("*", output.name)
             for output in self.outputs.values()
@@ -104,9 +105,12 @@ class Model:
             if self.smooth and not (parameter.whole or output.traits.flags)
             for form in _forms(over)
         ]
-        close = difflib.get_close_matches(name, [*self.outputs, *derived], n=1)
-        hint = nearest(name, close or self.outputs)
-        note = "" if self.smooth else " by simulation, which gives no derivatives or maxima"
+        return [*self.outputs, *derived]
+
+    def _unknown(self, name: str) -> str:
+        close = difflib.get_close_matches(name, self.names(), n=1)
+        hint = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(self.outputs)}"
+        note = "" if self.smooth else " (simulated, so without derivatives or maxima)"
         return f"unknown output {name!r} for {self.name}{note}; {hint}"
 
 

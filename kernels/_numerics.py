@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ._parameters import Real
 
@@ -79,3 +79,29 @@ def decay_moment(order: int, y: Array) -> Array:
     mean = -jnp.expm1(-z) / z
     closed = (mean - jnp.exp(-z)) / z if order else mean
     return jnp.where(small, horner(terms, safe(small, y, 0.0)), closed)
+
+
+def periods(t: Real, period: Real) -> tuple[Array, Array]:
+    """t / period as a whole number and a fraction. The fraction is exact to its own last digit."""
+    rest = _remainder(t, period)
+    return lax.stop_gradient(jnp.round((t - rest) / period)), rest / period
+
+
+@jax.custom_jvp
+def _remainder(t: Real, period: Real) -> Array:
+    return jnp.fmod(t, period)
+
+
+@_remainder.defjvp
+def _remainder_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    # The library's rule takes the floor of a rounded quotient, which can be one too many.
+    return _remainder(*primals), tangents[0] - periods(*primals)[0] * tangents[1]
+
+
+def lambert_w(x: Array) -> Array:
+    """The w with w exp(w) = x, for x ≥ 0, by Newton's method."""
+    guess = jnp.log1p(x)
+    guess *= 1 - jnp.log1p(guess) / (2 + guess)
+    return lax.fori_loop(0, 6, lambda _, w: (w**2 + x * jnp.exp(-w)) / (1 + w), guess)

@@ -84,6 +84,7 @@ class Parameter:
     minimum: float = 0
     maximum: float = LARGEST
     positive: bool = False
+    reason: str = ""  # why it must be whole, where that is not plain
 
     @property
     def whole(self) -> bool:
@@ -93,25 +94,33 @@ class Parameter:
     def sizes(self) -> bool:
         return self.kind in ("size", "shape")
 
+    def fault(self, name: str, x: np.ndarray) -> tuple[int, str] | None:
+        """The flat index of a value that breaks a rule, and the message for it."""
+        forever = (x == np.inf) & (self.kind == "time")
+        reason = f" ({self.reason})" if self.reason else ""
+        rules = {
+            "must be a number": ~np.isnan(x),
+            "must be above 0": (x > 0) | (not self.positive),
+            f"must be at least {self.minimum:g}": x >= self.minimum,
+            "must be finite": np.isfinite(x) | forever,
+            f"must be a whole number{reason}": (x == np.floor(x)) | (not self.whole),
+            f"must be at most {self.maximum:.16g}": (x <= self.maximum) | forever,
+        }
+        for rule, kept in rules.items():
+            if not kept.all():
+                index = int(np.argmin(kept))
+                return index, f"{name} {rule}, got {x.flat[index]:.16g}"
+        return None
+
     def check(self, name: str, values: Any) -> np.ndarray:
         """Return the values in the parameter's dtype, or raise on the first that breaks a rule."""
         given = np.asarray(values)
         if given.dtype.kind not in "iuf":
             raise ValueError(f"{name} must be a real number, got {values!r}")
         x = given.astype(np.float64)
-        forever = (x == np.inf) & (self.kind == "time")
-        rules = {
-            "must be a number": ~np.isnan(x),
-            "must be above 0": (x > 0) | (not self.positive),
-            f"must be at least {self.minimum:g}": x >= self.minimum,
-            "must be finite": np.isfinite(x) | forever,
-            "must be a whole number": (x == np.floor(x)) | (not self.whole),
-            f"must be at most {self.maximum:.10g}": (x <= self.maximum) | forever,
-        }
-        for rule, kept in rules.items():
-            if not kept.all():
-                raise ValueError(f"{name} {rule}, got {given[~kept].flat[0].item()!r}")
-        return x.astype(np.int64) if self.whole else x + 0.0  # the sum turns -0.0 into 0.0
+        if fault := self.fault(name, x):
+            raise ValueError(fault[1])
+        return np.asarray(x.astype(np.int64) if self.whole else x + 0.0)  # -0.0 + 0.0 is 0.0
 
     def describe(self, values: np.ndarray) -> Any:
         """Wrap checked values with what the host can see of them."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from . import _channel, circular_n2
+from . import _channel, _simulation, circular_n2
 from ._autodiff import Arguments
 from ._kernel import kernel
 from ._markov import Description, Dynamics
@@ -26,7 +26,7 @@ def _describe(
     return _channel.describe(lam, mu, N, initial, flush=mu_star)
 
 
-_CHAIN = Dynamics(_describe, _channel.size, _channel.check_start)
+_CHAIN = Dynamics(_describe, _channel.size, _channel.check_start, _channel.recurrence_cost)
 
 
 def _filling(lam: Real, mu: Real, N: Count) -> tuple[Array, Array]:
@@ -122,7 +122,7 @@ occupancy = _CHAIN.expected("occupancy", "mean number of particles inside", stea
 cumulative_throughput = _CHAIN.cumulative(throughput)
 
 
-@kernel("mean time from empty to blocked", 1, cost=lambda given: 2.0 * given["N"].largest)
+@kernel("mean time from empty to blocked", 1, cost=_channel.recurrence_cost)
 def time_to_block(lam: Intensity, N: Capacity, mu: ExitRate = 1.0) -> Array:
     """The mean first passage from 0 to N; inf past the float range."""
     return mean_wait(_filling(lam, mu, N)[0], (1 + mu * (N.value > 1)) / (1 + lam))
@@ -209,6 +209,12 @@ def phase(
     return (in_time + 2 * (steady_regime.value(given) > 0)).astype(jnp.int8)
 
 
+def _simulated(
+    lam: Intensity, mu_star: FlushRate, N: Capacity, mu: ExitRate = 1.0, initial: Start = 0
+) -> _simulation.Channel:
+    return _simulation.Memoryless(lam, N, mu, mu_star, initial)
+
+
 MODEL = Model(
     "circular",
     "a channel that blocks at N particles and is flushed at rate mu_star",
@@ -227,5 +233,10 @@ MODEL = Model(
         overshoot,
         phase,
     ],
+    _simulation.kernels(
+        _simulated,
+        [throughput, probability, p_blocked, occupancy, cumulative_throughput, time_to_block],
+        _channel.check_start,
+    ),
 )
 __getattr__ = MODEL.attribute

@@ -9,7 +9,7 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from ._kernel import kernel
+from ._kernel import formula, kernel
 from ._numerics import horner, safe, share
 from ._parameters import FOREVER, ExitRate, FlushRate, Intensity, Real, Time
 
@@ -29,6 +29,7 @@ def _spectrum(lam: Real, mu_star: Real, mu: Real) -> tuple[Real, Real, Real]:
     return lam + (mu + mu_star) / 2, gap * (gap + 4 * lam) / 4, lam**2 + mu_star * (2 * lam + mu)
 
 
+@formula
 def eigenvalues(lam: Real, mu_star: Real, mu: Real = 1.0) -> tuple[Array, Array]:
     """γ₁ and γ₂, the faster first, as complex numbers: they are so for μ < μ* < μ + 4λ."""
     sigma, d, product = _spectrum(*(jnp.asarray(x, float) for x in (lam, mu_star, mu)))
@@ -98,7 +99,7 @@ def kinetic_boundary(lam: Intensity, mu: ExitRate = 1.0) -> Array:
 @kernel("time of the highest maximum of throughput j", 1, gaps=True)
 def t_at_max_throughput(lam: Intensity, mu_star: FlushRate, mu: ExitRate = 1.0) -> Array:
     """The first root of j'(t), however slight the maximum; NaN where there is none."""
-    sigma, d, product = _spectrum(lam, mu_star, mu)
+    sigma, d, _ = _spectrum(lam, mu_star, mu)
     root = jnp.sqrt(safe(d != 0, jnp.abs(d)))
     boundary = kinetic_boundary(lam, mu)
     below = mu_star < boundary

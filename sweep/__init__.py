@@ -1,0 +1,35 @@
+"""Sweeps of particle streams subject to blocking, over dense grids, into xarray and Zarr."""
+
+import importlib
+import importlib.metadata
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import kernels
+    from ._optimize import optimize
+    from ._run import run
+    from ._store.reading import open
+    from .kernels._chain import Chain
+
+__all__ = ["Chain", "kernels", "open", "optimize", "run"]
+__version__ = importlib.metadata.version("clogsweep")
+
+# Names load on first use, so that `clogsweep --help` does not wait for JAX.
+_HOMES = {
+    "Chain": ".kernels._chain",
+    "open": "._store.reading",
+    "optimize": "._optimize",
+    "run": "._run",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "kernels":
+        return importlib.import_module(".kernels", __name__)
+    if name in _HOMES:
+        return getattr(importlib.import_module(_HOMES[name], __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

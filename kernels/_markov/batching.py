@@ -36,25 +36,21 @@ def each(
     """Call solve(process, *extra) on blocks of all chains in `shape`. Returns [chain, ...]."""
     count = math.prod(shape)
     flat = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), (chains.arguments, extra))
+    block = min(_block(chains.size, platform()), count)
 
-    def in_blocks(platform: str) -> Array:
-        block = min(_block(chains.size, platform), count)
+    def solve_from(first: Array | int) -> Array:
+        some, more = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, block), flat)
+        return solve(chains.build(some), *more)
 
-        def solve_from(first: Array | int) -> Array:
-            some, more = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, block), flat)
-            return solve(chains.build(some), *more)
-
-        if block == count:
-            return solve_from(0)
-        # The last block slides back over the one before it, so nothing is padded.
-        firsts = jnp.minimum(jnp.arange(0, count, block), count - block)
-        values = lax.map(solve_from, firsts)
-        values = values.reshape(-1, *values.shape[2:])
-        if count % block == 0:
-            return values
-        return jnp.concatenate([values[: count - count % block], values[-(count % block) :]])
-
-    return in_blocks(platform())
+    if block == count:
+        return solve_from(0)
+    # The last block slides back over the one before it, so nothing is padded.
+    firsts = jnp.minimum(jnp.arange(0, count, block), count - block)
+    values = lax.map(solve_from, firsts)
+    values = values.reshape(-1, *values.shape[2:])
+    if count % block == 0:
+        return values
+    return jnp.concatenate([values[: count - count % block], values[-(count % block) :]])
 
 
 def platform() -> str:
@@ -70,7 +66,9 @@ def at_finite_times(chains: Chains, t: Times) -> Array:
     )
     valid = (t.value >= 0) & (t.value < jnp.inf)
     times = safe(valid, t.value, 0.0)
-    if times.size <= 1 or any(c != 1 and s != 1 for c, s in zip(chain_shape, time_shape, strict=True)):
+    if times.size <= 1 or any(
+        c != 1 and s != 1 for c, s in zip(chain_shape, time_shape, strict=True)
+    ):
         values = each(chains, routes.paired, shape, times).reshape(*shape, -1)
     else:
         values = each(chains, _sharing(t, times.ravel()), chain_shape)

@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,7 @@ class Dynamics:
 
     `describe` takes the model's parameters, one value per chain, and its signature becomes that of
     the kernels, with `t` added. `size` gives the number of states, and `check` any further rule.
+    `steady_cost` is the cost of the model's own formulas for the long-time values.
     """
 
     def __init__(
@@ -41,10 +42,13 @@ class Dynamics:
         describe: Callable[..., Description],
         size: Callable[[Arguments], int],
         check: Callable[[Arguments], None] = lambda _: None,
+        steady_cost: Callable[[Arguments], float] = lambda _: 2.0,
     ) -> None:
-        self.describe, self.size, self.check = describe, size, check
+        self.describe, self.size, self.check, self.steady_cost = describe, size, check, steady_cost
         self._names = tuple(inspect.signature(describe).parameters)
-        self._signature = with_parameter(inspect.signature(describe), "t", Time, FOREVER, first=True)
+        self._signature = with_parameter(
+            inspect.signature(describe), "t", Time, FOREVER, first=True
+        )
 
     def _chains(self, reward: str | None, arguments: Arguments) -> Chains:
         def build(block: Arguments) -> Process:
@@ -67,7 +71,7 @@ class Dynamics:
         shape = shape_of(chains.arguments)
         return each(chains, solve, shape).reshape(*shape, -1)
 
-    def _traits(self, long_name: str, time_power: int | None, closed: bool, **more: object) -> Traits:
+    def _traits(self, long_name: str, time_power: int | None, closed: bool, **more: Any) -> Traits:
         def dense(arguments: Arguments) -> bool:
             return arguments["t"].finite or not closed
 
@@ -77,13 +81,14 @@ class Dynamics:
             self.check(arguments)
 
         def cost(arguments: Arguments) -> float:
-            if dense(arguments):
-                n, times = self.size(arguments), jnp.size(arguments["t"].value)
-                return (300 + 3 * n**3) / times + (n if arguments["t"].even else n**2)
-            others = math.prod(shape_of(arguments)) / jnp.size(arguments["lam"])
-            return 2 + 2 * self.size(arguments) / others
+            if not dense(arguments):
+                return self.steady_cost(arguments)
+            n, t = self.size(arguments), arguments["t"]
+            chains = math.prod(shape_of({key: arguments[key] for key in self._names}))
+            each_chain = (300 + 3 * n**3) * chains / math.prod(shape_of(arguments))
+            return each_chain + (n / 2 if t.even else n**2)
 
-        return Traits(long_name, time_power, check=check, cost=cost, **more)  # type: ignore[arg-type]
+        return Traits(long_name, time_power, check=check, cost=cost, **more)
 
     def check_size(self, arguments: Arguments) -> None:
         if (size := self.size(arguments)) > MOST_STATES:
@@ -125,7 +130,10 @@ class Dynamics:
         if reward is None:
             traits = self._traits(long_name, time_power, bool(steady), states=self.size)
         else:
-            shortcuts = {"t": lambda arguments: self.peak_time(name, arguments), **(shortcuts or {})}
+            shortcuts = {
+                "t": lambda arguments: self.peak_time(name, arguments),
+                **(shortcuts or {}),
+            }
             traits = self._traits(long_name, time_power, bool(steady), shortcuts=shortcuts)
         return Kernel(name, self._signature, compute, traits)
 

@@ -59,4 +59,4 @@ def long_run(process: Process) -> Array:
 def long_run_total(process: Process) -> Array:
     """The rewards integrated over all time: finite only if they die out. [chain, reward]"""
     rate, total = _rewards(process)
-    return unbounded(rate) + jnp.where(rate == 0, total, 0.0)
+    return unbounded(rate) + jnp.where(rate == 0, total, 0.0 * rate)

@@ -1,0 +1,129 @@
+"""Kernels that estimate an output and its standard error from simulated paths."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Annotated, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._autodiff import Arguments, shape_of
+from .._kernel import Kernel, Traits, with_parameter
+from .._parameters import Parameter, value_of
+from .events import BATCH, MOST_EVENTS, Channel
+from .observations import OBSERVABLES, Observable
+
+Seed = Annotated[Any, Parameter("random seed", kind="whole", maximum=2**53)]
+Samples = Annotated[Any, Parameter("number of paths", kind="whole", minimum=2, maximum=1e10)]
+
+SAMPLES = 20_000
+LARGEST_CAPACITY = 1000
+
+# Stand-ins for the parameters that `time_to_block` does not depend on.
+_IDLE = {"mu_star": 1.0, "tau_b": 1.0, "initial": 0}
+
+
+def _key(seed: Array, channel: Channel) -> Array:
+    """A stream that depends on the seed and the parameters, and not on their place in a grid."""
+    words = lax.bitcast_convert_type(jnp.array(jax.tree.leaves(channel), float), jnp.uint32)
+    key = jax.random.key(seed, impl="threefry2x32")
+    return lax.scan(lambda key, word: (jax.random.fold_in(key, word), None), key, words.ravel())[0]
+
+
+def _estimate(
+    observable: Observable, channel: Channel, given: Arguments, failed: Array
+) -> tuple[Array, Array]:
+    """The statistic at one point, and its standard error by the delta method."""
+    key, samples = _key(given["seed"], channel), given["samples"]
+
+    def observe(batch: Array | int) -> Array:
+        table = observable.observe(channel, given, jax.random.fold_in(key, batch))
+        return jnp.where((batch * BATCH + jnp.arange(BATCH) < samples)[:, None], table, 0.0)
+
+    def add(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        table = observe(state[0])
+        return state[0] + 1, state[1] + table.sum(0), state[2] + table.T @ table
+
+    width = jax.eval_shape(observe, 0).shape[1]
+    _, sums, products = lax.while_loop(
+        lambda state: (state[0] * BATCH < samples) & ~jnp.isnan(state[1][0]),
+        add,
+        (
+            jnp.zeros((), int),
+            jnp.full(width, jnp.where(failed, jnp.nan, 0)),
+            jnp.zeros((width,) * 2),
+        ),
+    )
+    means = sums / samples
+    value, slopes = observable.statistic(means), jax.jacfwd(observable.statistic)(means)
+    variance = ((slopes @ (products / samples - jnp.outer(means, means))) * slopes).sum(1)
+    error = jnp.sqrt(jnp.maximum(variance, 0) / (samples - 1))
+    return value, jnp.where(value == jnp.inf, 0.0, error)
+
+
+def _pair(
+    describe: Callable[..., Channel], exact: Kernel, check: Callable[[Arguments], None]
+) -> list[Kernel]:
+    name, error_name = exact.name, f"{exact.name}_stderr"
+    described = inspect.signature(describe).parameters
+    signature = exact.__signature__
+    for p in described.values():
+        if p.name not in exact.parameters and p.name not in _IDLE:
+            signature = with_parameter(signature, p.name, p.annotation, p.default)
+    signature = with_parameter(signature, "samples", Samples, SAMPLES)
+    signature = with_parameter(signature, "seed", Seed, 0)
+
+    def compute(arguments: Arguments) -> dict[str, Array]:
+        def one(failed: Array, point: Arguments) -> tuple[Array, tuple[Array, Array]]:
+            channel = describe(**{key: (_IDLE | point)[key] for key in described})
+            given = {key: value_of(value) for key, value in point.items()}
+            value, error = _estimate(OBSERVABLES[name], channel, given, failed)
+            return jnp.isnan(value[0]), (value, error)
+
+        # Points go one by one, so that none can feel its neighbours, and stop at the first failure.
+        shape = shape_of(arguments)
+        points = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), arguments)
+        _, found = lax.scan(one, jnp.zeros((), bool), points)
+        value, error = (x.reshape(shape + x.shape[1:] * bool(exact.traits.states)) for x in found)
+        return {name: value, error_name: error}
+
+    def check_all(given: Arguments) -> None:
+        if given["N"].largest > LARGEST_CAPACITY:
+            raise ValueError(
+                f"N must be at most {LARGEST_CAPACITY} in a simulation, got {given['N'].largest}"
+            )
+        if name == "cumulative_throughput" and given["t"].infinite:
+            raise ValueError(f"t must be finite to simulate {name}, got inf")
+        if "initial" in given:
+            check(given)
+
+    def cost(given: Arguments) -> float:
+        t = given["t"].value if "t" in given else np.inf
+        events = np.max(given["lam"]) * np.max(t, where=np.isfinite(t), initial=0)
+        return 100.0 * np.max(given["samples"]) * min(20 + 2 * events, MOST_EVENTS)
+
+    traits = Traits(
+        exact.traits.long_name,
+        exact.traits.time_power,
+        states=exact.traits.states,
+        check=check_all,
+        cost=cost,
+        failure=f"a simulated path needed more than {MOST_EVENTS:,} events",
+    )
+    error_traits = replace(traits, long_name=f"standard error of {traits.long_name}")
+    return [
+        Kernel(name, signature, compute, replace(traits, beside=(error_name,)), (error_name,)),
+        Kernel(error_name, signature, compute, error_traits, (name,)),
+    ]
+
+
+def kernels(
+    describe: Callable[..., Channel],
+    outputs: Sequence[Kernel],
+    check: Callable[[Arguments], None] = lambda _: None,
+) -> list[Kernel]:
+    """The simulated twins of exact kernels, each with an `<output>_stderr`."""
+    return [made for exact in outputs for made in _pair(describe, exact, check)]

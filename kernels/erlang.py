@@ -1,0 +1,68 @@
+"""The M/M/N/N loss queue: the circular model's chain, except that a full channel never blocks.
+
+Its N particles leave one by one at rate `mu` each, and arrivals are lost while it is full.
+"""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from . import _channel, _simulation
+from ._markov import Description, Dynamics
+from ._model import Model
+from ._numerics import share
+from ._parameters import Capacity, Count, ExitRate, Intensity, Real, Start
+
+
+def _describe(lam: Intensity, N: Capacity, mu: ExitRate = 1.0, initial: Start = 0) -> Description:
+    return _channel.describe(lam, mu, N, initial, flush=None)
+
+
+_CHAIN = Dynamics(_describe, _channel.size, _channel.check_start, _channel.recurrence_cost)
+
+
+def _overflow(lam: Real, N: Count, mu: Real) -> Array:
+    """The intensity that N - 1 servers would lose, by Erlang's recurrence."""
+
+    def add_server(k: Array, lost: Array) -> Array:
+        return jnp.where(k < N.value, lam * share(lost, k * mu), lost)
+
+    return lax.fori_loop(1, jnp.max(N.value), add_server, lam + jnp.zeros_like(mu * N.value))
+
+
+def _throughput(lam: Real, N: Count, mu: Real, initial: Array) -> Array:
+    return lam * share(N.value * mu, _overflow(lam, N, mu))
+
+
+def _p_blocked(lam: Real, N: Count, mu: Real, initial: Array) -> Array:
+    return share(_overflow(lam, N, mu), N.value * mu)
+
+
+def _occupancy(lam: Real, N: Count, mu: Real, initial: Array) -> Array:
+    return _throughput(lam, N, mu, initial) / mu
+
+
+def _probability(lam: Real, N: Count, mu: Real, initial: Array) -> Array:
+    k = jnp.arange(1, N.largest + 1).reshape((-1,) + (1,) * jnp.ndim(lam * mu * N.value))
+    return _channel.from_ratios(jnp.where(k <= N.value, lam / (k * mu), 0.0))
+
+
+def _simulated(
+    lam: Intensity, N: Capacity, mu: ExitRate = 1.0, initial: Start = 0
+) -> _simulation.Channel:
+    return _simulation.Memoryless(lam, N, mu, None, initial)
+
+
+probability = _CHAIN.expected("probability", "probability of the state", steady=_probability)
+throughput = _CHAIN.expected("throughput", "throughput j", -1, _throughput)
+p_blocked = _CHAIN.expected("p_blocked", "probability of being full", steady=_p_blocked)
+occupancy = _CHAIN.expected("occupancy", "mean number of particles inside", steady=_occupancy)
+cumulative_throughput = _CHAIN.cumulative(throughput)
+
+_OUTPUTS = [throughput, probability, p_blocked, occupancy, cumulative_throughput]
+MODEL = Model(
+    "erlang",
+    "the M/M/N/N loss queue, which fills but never blocks",
+    _OUTPUTS,
+    _simulation.kernels(_simulated, _OUTPUTS, _channel.check_start),
+)
+__getattr__ = MODEL.attribute

@@ -1,0 +1,183 @@
+"""A channel with fixed times: transit takes exactly `tau`, and a blockage exactly `tau_b`.
+
+The arrival that makes N inside blocks the channel, and all N leave together when it reopens.
+There are formulas for the steady state with N = 1 or 2, and for N = 1 in time.
+"""
+
+from typing import Annotated
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from . import _simulation
+from ._autodiff import Arguments
+from ._kernel import kernel
+from ._model import Model
+from ._numerics import decay_moment, mean_wait, periods, safe, share
+from ._parameters import (
+    FOREVER,
+    Capacity,
+    Count,
+    Intensity,
+    Parameter,
+    Real,
+    Time,
+    Transit,
+    is_traced,
+)
+from ._poisson import poisson
+from ._renewal import REGIMES, Renewal
+
+Blockage = Annotated[Real, Parameter("blockage time τ_b", 1, positive=True)]
+
+_TERMS = 48
+
+
+def _check(given: Arguments) -> None:
+    N, t = given["N"].value, given["t"].value if "t" in given else np.inf
+    if not is_traced(N) and (largest := np.max(N)) > 2:
+        raise _no_formula(f"N={largest}")
+    if not is_traced(N, t) and np.any((N > 1) & (t < np.inf)):
+        raise _no_formula(f"N=2 at t={np.min(t):g}")
+
+
+def _no_formula(case: str) -> ValueError:
+    return ValueError(
+        "fixed_time is exact in the steady state for N = 1 or 2, and in time for N = 1, "
+        f"got {case}; method=simulate answers any N and t"
+    )
+
+
+def _beta(load: Real, N: Count) -> Array:
+    """The chance that an entering particle is the one that blocks, at load λτ."""
+    overlap = -jnp.expm1(-load)
+    return jnp.where(N.value == 1, 1.0, overlap / (1 + overlap)) * safe(N.value <= 2, 1.0, jnp.nan)
+
+
+def _single(lam: Real, tau_b: Real, t: Array) -> tuple[Array, Array]:
+    """For N = 1 at a finite t, the chances of being open and of being blocked.
+
+    The channel is open after k blockages with probability Poisson(k; λ(t - k τ_b)). Only the k
+    near `likely` count. Once they spread by more than 2, the sum is steady to 20 digits.
+    """
+    load, mean = lam * tau_b, lam * t
+    whole, fraction = periods(t, tau_b)
+    likely = lax.stop_gradient(mean / (1 + load))
+    first = jnp.maximum(jnp.floor(likely) - 20, 0)
+    # Where blockages are rare, 1 - open cancels. Compare with the plain Poisson sum instead.
+    rare = ((load < 0.1) & (mean < 10)) | (mean < 0.1)
+
+    def add(i: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        k = first + i
+        free = jnp.maximum(whole - k, 0) + fraction
+        term = jnp.where(k <= whole, poisson(k, load * free), 0.0)
+        fits = rare & (k > 0) & (k < whole + fraction)
+        ratio = k * (load + jnp.log1p(-safe(fits, k * tau_b, 0.0) / safe(fits, t)))
+        lost = jnp.where(fits, -jnp.expm1(safe(fits, ratio)), k > 0) * poisson(k, mean)
+        return sums[0] + term, sums[1] + lost
+
+    zero = jnp.zeros_like(likely)
+    is_open, blocked = lax.fori_loop(0, _TERMS, add, (zero, zero))
+    steady = jnp.sqrt(likely) > 2 * (1 + load)
+    blocked = jnp.where(steady, share(load, 1.0), jnp.where(rare, blocked, 1 - is_open))
+    return jnp.where(steady, share(1.0, load), is_open), blocked
+
+
+def _state(lam: Real, tau_b: Real, N: Count, t: Time, tau: Real, ago: Real) -> list[Array]:
+    """The chances of being open and of being blocked at the time t - ago; both 0 before time 0."""
+    odds = lam * tau_b * _beta(lam * tau, N)
+    chances = [share(1.0, odds), share(odds, 1.0)]
+    if not t.finite:
+        return chances
+    running = (t.value >= ago) & (t.value < jnp.inf)
+    known = safe((N.value == 1) & (t.value >= 0), 1.0, jnp.nan)
+    timed = _single(lam, tau_b, safe(running, t.value - ago, 0.0))
+    return [
+        jnp.where(t.value == jnp.inf, steady, now * running * known)
+        for steady, now in zip(chances, timed, strict=True)
+    ]
+
+
+_TIMED = {"check": _check, "cost": lambda given: 2000.0 if given["t"].finite else 3.0}
+
+
+def _renewal(N: Count) -> Renewal:
+    return Renewal(lambda x: _beta(1 / x, N), jnp.asarray(N.value, float))
+
+
+def _best_intensity(given: Arguments) -> Array | None:
+    if given["t"].finite:
+        return None
+    tau = given["tau"]
+    return _renewal(given["N"]).best_intensity(tau / given["tau_b"], given["prominence"]) / tau
+
+
+@kernel("throughput j", -1, shortcuts={"lam": _best_intensity}, **_TIMED)
+def throughput(
+    lam: Intensity, tau_b: Blockage, N: Capacity, t: Time = FOREVER, tau: Transit = 1.0
+) -> Array:
+    """λ times the chance of being open: in the steady state, or for N = 1 at t - τ_b."""
+    return lam * _state(lam, tau_b, N, t, tau, ago=tau_b)[0]
+
+
+@kernel("probability of being blocked", **_TIMED)
+def p_blocked(
+    lam: Intensity, tau_b: Blockage, N: Capacity, t: Time = FOREVER, tau: Transit = 1.0
+) -> Array:
+    """τ_b / (τ_b + time_to_block) in the steady state."""
+    return _state(lam, tau_b, N, t, tau, ago=0.0)[1]
+
+
+@kernel("mean time from empty to blocked", 1, check=_check)
+def time_to_block(lam: Intensity, N: Capacity, tau: Transit = 1.0) -> Array:
+    """1/λ for N = 1, and (2 - exp(-λτ)) / (λ (1 - exp(-λτ))) for N = 2."""
+    beta = _beta(lam * tau, N)
+    return mean_wait(lam * beta, 1 / ((1 + lam) * (1 + tau * (N.value > 1)))) + 0 * beta
+
+
+@kernel("exit rate of the equivalent circular model", -1)
+def mu_effective(lam: Intensity, tau: Transit = 1.0) -> Array:
+    """λ / (exp(λτ) - 1). With μ* = 1/τ_b it maps the steady state of N = 2 onto `circular`."""
+    return jnp.exp(-lam * tau) / (tau * decay_moment(0, lam * tau))
+
+
+@kernel("τ/τ_b below which steady j has a maximum over λ", check=_check)
+def r_critical_local(N: Capacity) -> Array:
+    """About 0.16 for N = 2, and 0 for N = 1."""
+    return _renewal(N).critical_local()
+
+
+@kernel("τ/τ_b below which that maximum is above N/τ_b", check=_check)
+def r_critical_global(N: Capacity) -> Array:
+    """About 0.116 for N = 2, and 0 for N = 1."""
+    return _renewal(N).critical_global()
+
+
+@kernel("shape of steady j against λ", flags=REGIMES, check=_check)
+def steady_regime(tau_b: Blockage, N: Capacity, tau: Transit = 1.0) -> Array:
+    """0 monotone, 1 a local maximum below N/τ_b, 2 a global maximum."""
+    return _renewal(N).regime(jnp.asarray(tau / tau_b))
+
+
+def _simulated(
+    lam: Intensity, tau_b: Blockage, N: Capacity, tau: Transit = 1.0
+) -> _simulation.Channel:
+    return _simulation.Clocked(lam, N, tau, tau_b)
+
+
+MODEL = Model(
+    "fixed_time",
+    "a channel with a fixed transit time tau and a fixed blockage time tau_b",
+    [
+        throughput,
+        p_blocked,
+        time_to_block,
+        mu_effective,
+        steady_regime,
+        r_critical_local,
+        r_critical_global,
+    ],
+    _simulation.kernels(_simulated, [throughput, p_blocked, time_to_block]),
+)
+__getattr__ = MODEL.attribute

@@ -1,0 +1,112 @@
+"""Laplace transforms in time, generating functions and long-time forms of the irreversible model.
+
+`u` is the Laplace variable and `z` marks a particle. Both may be complex.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from ._kernel import formula
+from ._numerics import decay_moment
+from ._parameters import Real
+
+__all__ = [
+    "generating_entered_open",
+    "generating_exited",
+    "generating_exited_blocked",
+    "generating_exited_open",
+    "laplace_exited_mean",
+    "laplace_exited_second_moment",
+    "laplace_survival",
+    "laplace_throughput",
+    "long_time_best_lam",
+    "long_time_exited_mean",
+    "long_time_throughput",
+]
+
+
+def _passing(u: Real, lam: Real, tau: Real) -> Array:
+    """λe, with e = exp(-(u + λ)τ)."""
+    return lam * jnp.exp(-(u + lam) * tau)
+
+
+def _colliding(u: Real, lam: Real, tau: Real) -> Array:
+    """λ(1 - e)."""
+    return -lam * jnp.expm1(-(u + lam) * tau)
+
+
+def _denominator(z: Real, u: Real, lam: Real, tau: Real) -> Array:
+    """D(z) = u + λ - zλe, as a sum that does not cancel near z = 1 and u = 0."""
+    return u + _colliding(u, lam, tau) + (1 - z) * _passing(u, lam, tau)
+
+
+@formula
+def generating_exited(z: Real, u: Real, lam: Real, tau: Real = 1.0) -> Array:
+    """The transform of Σ zⁿ f(n): D(1) / (u D(z))."""
+    return _denominator(1.0, u, lam, tau) / (u * _denominator(z, u, lam, tau))
+
+
+@formula
+def generating_exited_open(z: Real, u: Real, lam: Real, tau: Real = 1.0) -> Array:
+    """The transform of Σ zⁿ g(n)."""
+    return (1 + _colliding(u, lam, tau) / (u + lam)) / _denominator(z, u, lam, tau)
+
+
+@formula
+def generating_exited_blocked(z: Real, u: Real, lam: Real, tau: Real = 1.0) -> Array:
+    """The transform of Σ zⁿ h(n)."""
+    return lam * _colliding(u, lam, tau) / (u * (u + lam) * _denominator(z, u, lam, tau))
+
+
+@formula
+def generating_entered_open(z: Real, u: Real, lam: Real, tau: Real = 1.0) -> Array:
+    """The transform of Σ zⁿ q_s(n)."""
+    return (1 + z * lam / _denominator(z, u, lam, tau)) / (u + lam)
+
+
+@formula
+def laplace_survival(u: Real, lam: Real, tau: Real = 1.0) -> Array:
+    """At u = 0 this is the mean time to block."""
+    return generating_entered_open(1.0, u, lam, tau)
+
+
+@formula
+def laplace_throughput(u: Real, lam: Real, tau: Real = 1.0) -> Array:
+    """λe / D(1). At u = 0 this is the mean number of exits in all time."""
+    return _passing(u, lam, tau) / _denominator(1.0, u, lam, tau)
+
+
+@formula
+def laplace_exited_mean(u: Real, lam: Real, tau: Real = 1.0) -> Array:
+    """λe / (u D(1))."""
+    return laplace_throughput(u, lam, tau) / u
+
+
+@formula
+def laplace_exited_second_moment(u: Real, lam: Real, tau: Real = 1.0) -> Array:
+    """λe (u + λ + λe) / (u D(1)²)."""
+    flux = laplace_throughput(u, lam, tau)
+    return flux * (1 + 2 * flux) / u
+
+
+@formula
+def long_time_throughput(lam: Real, t: Real, tau: Real = 1.0) -> Array:
+    """λ exp(-λ²τt), for λτ ≪ 1 and t ≫ τ."""
+    return lam * jnp.exp(-(lam**2) * tau * t)
+
+
+@formula
+def long_time_exited_mean(lam: Real, t: Real, tau: Real = 1.0) -> Array:
+    """(1 - exp(-λ²τt)) / (λτ), for λτ ≪ 1 and t ≫ τ."""
+    return lam * t * decay_moment(0, jnp.asarray(lam**2 * tau * t))
+
+
+@formula
+def long_time_best_lam(t: Real, tau: Real = 1.0) -> Array:
+    """C / √(τt), which maximises `long_time_exited_mean`: C² solves x = log(1 + 2x)."""
+    x = 1.0
+    for _ in range(80):
+        x = math.log1p(2 * x)
+    return jnp.sqrt(x / (tau * t))

@@ -1,0 +1,119 @@
+"""What a run will take, and refusing one that the machine cannot hold."""
+
+import contextlib
+import math
+import time
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from ._compute import evaluate_tile
+from ._execute import Executor, cores
+from ._plan import Plan
+from ._work import Backlog
+
+MOST_BYTES = 2**47
+MOST_TILES = 20_000_000
+
+# The interpreter with JAX and its compiler loaded, and the copies of a tile that a lane holds.
+_BASE_MEMORY, _COPIES = 500 * 2**20, 8
+
+# Bytes a second that one lane compresses and writes to a local disk.
+_WRITING = 4e8
+
+
+def size(nbytes: float) -> str:
+    units = ("B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB")
+    power = min(int(math.log(max(nbytes, 1), 1024)), len(units) - 1)
+    return f"{nbytes / 1024**power:.4g} {units[power]}"
+
+
+def free_memory() -> int:
+    """What the system has available, or less if a container or batch job sets a limit."""
+    free = psutil.virtual_memory().available
+    with contextlib.suppress(OSError, ValueError):
+        group = Path("/proc/self/cgroup").read_text().split("0::/")[-1].strip()
+        free = min(free, int(Path("/sys/fs/cgroup", group, "memory.max").read_text()))
+    return free
+
+
+def _too_large(rule: str, needed: int, plan: Plan) -> str:
+    grid = " × ".join(f"{n:,} {dim}" for dim, n in plan.request.sizes.items())
+    return f"the results must fit in {rule}, got {size(needed)} for a grid of {grid}"
+
+
+def check(plan: Plan) -> None:
+    """The limits that hold on any machine, and the models' own rules."""
+    if plan.nbytes > MOST_BYTES:
+        raise ValueError(_too_large(size(MOST_BYTES), plan.nbytes, plan))
+    for job in plan.jobs:
+        job.check()
+    if (tiles := sum(math.prod(job.tiles) for job in plan.jobs)) > MOST_TILES:
+        raise ValueError(f"a run must have at most {MOST_TILES:,} tiles, got {tiles:,}")
+
+
+def shortage(plan: Plan, needed: int, free_disk: float | None) -> str | None:
+    """Why the results will not fit: on the disk if there is a store, else in memory."""
+    if free_disk is None and needed > 2**26 and needed > (free := free_memory()):
+        return _too_large(f"the {size(free)} of free memory, or go to a store", needed, plan)
+    if free_disk is not None and needed > free_disk:
+        return _too_large(f"the {size(free_disk)} free on the store's disk", needed, plan)
+    return None
+
+
+def _seconds(backlog: Backlog, executor: Executor) -> tuple[float, float]:
+    """Time one tile of each job, and scale to the rest by the kernel's cost. Also compilation."""
+    computing = compiling = 0.0
+    for number, job in enumerate(backlog.jobs):
+        left = np.flatnonzero(backlog.flags(number))
+        if not left.size:
+            continue
+        some = np.random.default_rng(0).choice(left, min(left.size, 64), replace=False)
+        boxes = [job.box(tuple(map(int, np.unravel_index(i, job.tiles)))) for i in some]
+        costs = np.array([job.kernel.traits.cost(job.arguments(box)) for box in boxes])
+        timed = int(np.argmin(abs(costs - costs.mean())))
+        times = []
+        for _ in range(2):
+            start = time.perf_counter()
+            evaluate_tile(job, boxes[timed], executor.devices[0])
+            times.append(time.perf_counter() - start)
+        computing += times[1] * left.size * costs.mean() / costs[timed]
+        compiling += max(times[0] - times[1], 0)
+    return computing, compiling
+
+
+def estimate(backlogs: list[Backlog], executor: Executor, stored: bool) -> dict[str, float]:
+    jobs = backlogs[-1].jobs
+    nbytes = sum(job.nbytes for job in jobs)
+    left = sum(map(len, backlogs))
+    tile = max(8 * math.prod(job.tile + job.states) * len(job.outputs) for job in jobs)
+    computing, compiling = np.sum([_seconds(backlog, executor) for backlog in backlogs], axis=0)
+    writing = stored * sum(backlog.nbytes for backlog in backlogs) / _WRITING
+    lanes = executor.lanes if executor.scheduler else min(executor.lanes, cores())
+    return {
+        "points": max(math.prod(job.shape) for job in jobs),
+        "tiles": sum(math.prod(job.tiles) for job in jobs),
+        "tiles_left": left,
+        "bytes": nbytes,
+        "memory": _BASE_MEMORY + _COPIES * executor.lanes * tile + (not stored) * nbytes,
+        "seconds": float(compiling + (computing + writing) / max(min(lanes, left), 1)),
+    }
+
+
+def report(plan: Plan, found: dict[str, float], problem: str | None) -> str:
+    seconds = found["seconds"]
+    duration = f"{seconds:.2g} s" if seconds < 90 else f"{seconds / 60:.0f} min"
+    lines = [
+        f"points  {found['points']:,}",
+        f"tiles   {found['tiles']:,}, of which {found['tiles_left']:,} to do",
+        *(
+            f"        {', '.join(job.outputs)}: {math.prod(job.tiles):,} of "
+            + (" × ".join(f"{n:,} {dim}" for n, dim in zip(job.tile, job.dims, strict=True)) or "1")
+            for job in plan.jobs
+        ),
+        f"bytes   {found['bytes']:,} ({size(found['bytes'])}), before compression",
+        f"memory  about {size(found['memory'])}",
+        f"time    about {duration if seconds < 7200 else f'{seconds / 3600:,.1f} h'}",
+    ]
+    return "\n".join(lines + [f"It would be refused: {problem}"] * bool(problem))

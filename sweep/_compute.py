@@ -1,0 +1,99 @@
+"""Evaluating a job on a device, with one compilation per shape."""
+
+import functools
+import threading
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ._input import words
+from ._plan import Box, Job, Selection
+from .kernels._autodiff import Arguments
+from .kernels._kernel import Kernel
+
+Values = dict[str, np.ndarray]
+
+DEVICES = ("auto", "cpu", "gpu", "cuda", "tpu")
+
+
+def find_devices(device: str) -> list[Any]:
+    device = words.choice(device, DEVICES, "device")
+    try:
+        return jax.local_devices(backend=None if device == "auto" else device)
+    except RuntimeError:
+        raise ValueError(
+            f"device must be one that JAX can see here ({jax.default_backend()}), got {device!r}; "
+            "an NVIDIA GPU needs its driver, and clogsweep's cuda12 or cuda13 extra"
+        ) from None
+
+
+class _Program:
+    """A jitted kernel. Threads that meet a new shape together wait for one compilation."""
+
+    def __init__(self, kernel: Kernel, outputs: tuple[str, ...]) -> None:
+        def tile(arguments: Arguments) -> dict[str, Array]:
+            found = kernel.evaluate(arguments)
+            return {name: found[name].astype(float) for name in outputs}
+
+        self._jitted = jax.jit(tile)
+        self._locks: dict[Any, threading.Lock] = {}
+        self._ready: set[Any] = set()
+
+    def __call__(self, arguments: Arguments, device: Any) -> dict[str, Array]:
+        leaves, structure = jax.tree.flatten(arguments)
+        key = structure, device, *(leaf.shape for leaf in leaves)
+        # A caller's strict settings are for the caller's code, and all of these are per thread.
+        with (
+            jax.enable_x64(True),
+            jax.default_device(device),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+            jax.debug_nans(False),
+        ):
+            if key not in self._ready:
+                with self._locks.setdefault(key, threading.Lock()):
+                    if key not in self._ready:
+                        self._jitted.lower(arguments).compile()
+                        self._ready.add(key)
+            return self._jitted(arguments)
+
+
+_program = functools.lru_cache(maxsize=128)(_Program)
+_finding = threading.Lock()
+
+
+def evaluate(job: Job, selection: Selection, device: Any) -> Values:
+    """The job's outputs at a selection along each of its dimensions."""
+    with _finding:
+        program = _program(job.kernel, job.outputs)
+    results = program(job.arguments(selection), device)
+    return {
+        name: pad_states(job, _sound(job, name, np.asarray(y), selection))
+        for name, y in results.items()
+    }
+
+
+def evaluate_tile(job: Job, box: Box, device: Any) -> Values:
+    """A short last tile slides back over its neighbour, so that it has the one compiled shape."""
+    full = tuple(slice(s.stop - n, s.stop) for s, n in zip(box, job.tile, strict=True))
+    crop = (*(slice(s.start - f.start, None) for s, f in zip(box, full, strict=True)), ...)
+    return {name: y[crop] for name, y in evaluate(job, full, device).items()}
+
+
+def pad_states(job: Job, y: np.ndarray) -> np.ndarray:
+    """States that a smaller chain lacks have probability 0, and so no maximum."""
+    if not job.states or y.shape[-1:] == job.states:
+        return y
+    widths = [(0, 0)] * (y.ndim - 1) + [(0, job.states[0] - y.shape[-1])]
+    return np.pad(y, widths, constant_values=np.nan if job.kernel.traits.gaps else 0.0)
+
+
+def _sound(job: Job, name: str, y: np.ndarray, selection: Selection) -> np.ndarray:
+    traits = job.request.kernels[name].traits
+    if traits.gaps or not np.isnan(y.min()):
+        return y
+    index, shape = tuple(np.argwhere(np.isnan(y))[0][: len(job.dims)]), y.shape[: len(job.dims)]
+    at = (f"{key}={np.broadcast_to(x, shape)[index]:g}" for key, x in job.values(selection).items())
+    raise ValueError(f"{name} cannot be computed at {', '.join(at)}: {traits.failure}")

@@ -1,0 +1,100 @@
+"""How results are labelled: dimensions, attributes and provenance, in memory and on disk alike."""
+
+import functools
+import importlib.metadata
+import json
+import platform
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ._input import axes
+from ._plan import STATE, Plan
+from ._request import POINT, Request
+from ._store import FORMAT
+
+
+class Coordinate(NamedTuple):
+    dims: tuple[str, ...]
+    values: np.ndarray
+    attrs: dict[str, Any]
+
+
+def _labels(long_name: str, time_power: int | None) -> dict[str, Any]:
+    """Time is in whatever unit the rates were given in."""
+    if time_power is None:
+        return {"long_name": long_name}
+    units = {0: "1", 1: "time", -1: "1/time"}.get(time_power, f"time^{time_power}")
+    return {"long_name": long_name, "units": units}
+
+
+def coordinates(plan: Plan) -> dict[str, Coordinate]:
+    found = {}
+    for key, (values, dim) in plan.request.axes.items():
+        parameter = plan.request.parameters[key]
+        labels = _labels(parameter.long_name, parameter.time_power)
+        found[key] = Coordinate((dim,) if dim else (), values, labels)
+    if states := max(job.states for job in plan.jobs):
+        found[STATE] = Coordinate((STATE,), np.arange(*states), _labels("state", 0))
+    return found
+
+
+def output_dims(plan: Plan, name: str) -> tuple[str, ...]:
+    job = plan.job(name)
+    return job.dims + (STATE,) * len(job.states)
+
+
+def output_attrs(plan: Plan, name: str) -> dict[str, Any]:
+    traits = plan.request.kernels[name].traits
+    attrs = _labels(traits.long_name, traits.time_power)
+    if traits.flags:
+        attrs["flag_values"] = [float(value) for value in range(len(traits.flags))]
+        attrs["flag_meanings"] = " ".join(traits.flags)
+    return attrs
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    packages = ("clogsweep", "jax", "jaxlib", "numpy", "xarray", "zarr")
+    versions = {name: importlib.metadata.version(name) for name in packages}
+    return versions | {"python": platform.python_version()}
+
+
+def environment(hardware: str) -> dict[str, Any]:
+    return {"versions": _versions(), "device": hardware}
+
+
+def resolved(request: Request) -> dict[str, Any]:
+    """The request as JSON, with nothing left to a default."""
+    given = request.axes.items()
+    return {
+        "model": request.model.name,
+        "method": request.method,
+        "outputs": list(request.outputs),
+        "grid": {key: axes.describe(x) for key, (x, dim) in given if dim != POINT},
+        "points": {key: axes.describe(x) for key, (x, dim) in given if dim == POINT},
+        "defaults": {key: axes.describe(x) for key, x in request.defaults.items()},
+        "definition": request.model.identity({key: axis.values for key, axis in given}),
+    }
+
+
+def root_attrs(request: Request, environments: list[dict[str, Any]]) -> dict[str, Any]:
+    """Provenance is one string, since netCDF takes no nested attributes."""
+    record = {"format": FORMAT, "request": resolved(request), "environments": environments}
+    return {
+        "title": f"clogsweep: {request.model.summary}",
+        "clogsweep_format": FORMAT,
+        "provenance": json.dumps(record, allow_nan=False),
+    }
+
+
+def assemble(plan: Plan, arrays: Mapping[str, np.ndarray], hardware: str) -> xr.Dataset:
+    outputs = {
+        name: (output_dims(plan, name), arrays[name], output_attrs(plan, name))
+        for name in plan.request.outputs
+        if name in arrays
+    }
+    coords = {name: tuple(coordinate) for name, coordinate in coordinates(plan).items()}
+    return xr.Dataset(outputs, coords, root_attrs(plan.request, [environment(hardware)]))

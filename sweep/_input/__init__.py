@@ -1,0 +1,1 @@
+"""Reading names, numbers, axes and files as people write them."""

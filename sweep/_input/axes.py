@@ -1,0 +1,80 @@
+"""The values of one parameter: a number, a list, or `lin:a:b:n`, `log:a:b:n` or `int:a:b`."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .words import brief, number, tidy, whole
+
+LONGEST_AXIS = 10_000_000
+
+_FORMS = {"lin": "lin:a:b:n", "log": "log:a:b:n", "int": "int:a:b"}
+
+
+def parse(given: Any, key: str) -> np.ndarray:
+    """Floats: no dimension for a number, and one for anything else."""
+    if isinstance(given, str):
+        return _spaced(given, key) if ":" in given else np.array(number(given, key))
+    if hasattr(given, "__array__"):
+        if np.ma.is_masked(given):
+            raise ValueError(f"{key} must have no masked values, got {brief(given)}")
+        given = np.asarray(given)
+        if given.ndim > 1:
+            raise ValueError(f"{key} must be a number or a flat list, got shape {given.shape}")
+        if given.ndim == 0:
+            return parse(given.item(), key)
+    elif not isinstance(given, Sequence) or isinstance(given, bytes):
+        return np.array(number(given, key))
+    if not 0 < len(given) <= LONGEST_AXIS:
+        raise ValueError(f"{key} must have from 1 to {LONGEST_AXIS:,} values, got {len(given):,}")
+    if isinstance(given, range) or (isinstance(given, np.ndarray) and given.dtype.kind in "iuf"):
+        return np.array(given, float)
+    return np.array([number(x, key) for x in given])
+
+
+def _spaced(text: str, key: str) -> np.ndarray:
+    kind, *fields = (field.strip() for field in tidy(text).lower().split(":"))
+    if kind not in _FORMS or len(fields) != _FORMS[kind].count(":"):
+        forms = _FORMS.get(kind) or f"a number, a list, {', '.join(_FORMS.values())}"
+        raise ValueError(f"{key} must be written as {forms}, got {brief(text)}")
+    first, last = (number(field, f"each end of {key}") for field in fields[:2])
+    if not max(abs(first), abs(last)) < 1e300:
+        raise ValueError(f"{key} must have finite ends, got {brief(text)}")
+    if kind == "int":
+        if first != int(first) or last != int(last) or not 0 <= last - first < LONGEST_AXIS:
+            raise ValueError(
+                f"{key} must rise between whole numbers, by fewer than {LONGEST_AXIS:,} steps, "
+                f"got {brief(text)}"
+            )
+        return np.arange(first, last + 1)
+    count = whole(fields[2], f"the number of values of {key}", LONGEST_AXIS)
+    if kind == "lin":
+        return np.linspace(first, last, count)
+    if np.sign(first) * np.sign(last) <= 0:
+        raise ValueError(f"{key} must not reach or cross 0 on a log axis, got {brief(text)}")
+    return np.geomspace(first, last, count)
+
+
+def spacing(values: np.ndarray) -> str | None:
+    """ "lin" or "log", if three or more values are spaced so."""
+    if values.size > 2 and np.isfinite(values).all() and values[0] != values[-1]:
+        ends = values[0], values[-1], values.size
+        if np.allclose(values, np.linspace(*ends), rtol=1e-13, atol=0):
+            return "lin"
+        if (values > 0).all() and np.allclose(values, np.geomspace(*ends), rtol=1e-13, atol=0):
+            return "log"
+    return None
+
+
+def describe(values: np.ndarray) -> Any:
+    """The values for JSON, in a form that `parse` reads unless they are many and irregular."""
+    if values.ndim == 0:
+        return "inf" if values == np.inf else values.item()
+    if values.size > 8 and (kind := spacing(values)):
+        return f"{kind}:{values[0].item()}:{values[-1].item()}:{values.size}"
+    if values.size <= 200:
+        return [describe(x) for x in values]
+    digest = hashlib.sha256(values.astype("<f8").tobytes()).hexdigest()[:16]
+    return f"{values.size} values from {values[0]} to {values[-1]}, SHA-256 {digest}"

@@ -1,0 +1,171 @@
+"""What is to be computed, checked and in one spelling."""
+
+import contextlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+
+from ._input import axes, words
+from ._input.points import Points, read_points
+from .kernels._kernel import Kernel
+from .kernels._model import Model
+from .kernels._parameters import Parameter
+from .kernels._registry import MODELS
+
+POINT = "point"
+
+
+@runtime_checkable
+class Source(Protocol):
+    """Something that makes a model once it has seen the grid, as a `Chain` does."""
+
+    def _model(self, grid: Mapping[str, np.ndarray]) -> Model: ...
+
+
+class Axis(NamedTuple):
+    values: np.ndarray
+    dim: str | None  # the parameter's own name, POINT, or None for a scalar
+
+
+def find_model(source: Any, grid: Mapping[str, np.ndarray]) -> Model:
+    if isinstance(source, Source):
+        return source._model(grid)
+    return MODELS[words.choice(source, MODELS, "model")]
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    source: str | Source
+    method: str
+    axes: dict[str, Axis]
+    outputs: tuple[str, ...]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Request, (self.source, self.method, self.axes, self.outputs)
+
+    @cached_property
+    def model(self) -> Model:
+        model = find_model(self.source, {key: axis.values for key, axis in self.axes.items()})
+        return _by_method(model, self.method)
+
+    @cached_property
+    def kernels(self) -> dict[str, Kernel]:
+        return {name: self.model.kernel(name) for name in self.outputs}
+
+    @cached_property
+    def parameters(self) -> dict[str, Parameter]:
+        """Every parameter that the grid may hold."""
+        exact = find_model(self.source, {key: axis.values for key, axis in self.axes.items()})
+        return _parameters(exact, self.kernels)
+
+    @cached_property
+    def defaults(self) -> dict[str, np.ndarray]:
+        """The values in use of the parameters that the grid leaves out."""
+        return {
+            key: kernel.parameters[key].check(key, value)
+            for kernel in self.kernels.values()
+            for key, value in kernel.defaults.items()
+            if key not in self.axes
+        }
+
+    @cached_property
+    def sizes(self) -> dict[str, int]:
+        return {axis.dim: axis.values.size for axis in self.axes.values() if axis.dim}
+
+
+def _by_method(model: Model, method: str) -> Model:
+    if method == "exact":
+        return model
+    if model.simulated is None:
+        able = ", ".join(name for name, known in MODELS.items() if known.simulated)
+        raise ValueError(f"method=simulate is for the models {able}, got {model.name}")
+    return model.simulated
+
+
+def _parameters(model: Model, kernels: Mapping[str, Kernel]) -> dict[str, Parameter]:
+    found = (model.simulated.parameters if model.simulated else {}) | model.parameters
+    return found | {key: p for kernel in kernels.values() for key, p in kernel.parameters.items()}
+
+
+def _kernels(model: Model, outputs: Any) -> dict[str, Kernel]:
+    wanted = [next(iter(model.outputs))] if outputs is None else words.names(outputs, "outputs")
+    kernels = {}
+    for name in wanted:
+        spelled = None
+        with contextlib.suppress(ValueError):
+            spelled = model.kernel(name)
+        kernel = spelled or model.kernel(words.match(name, model.names()) or name)
+        kernels |= {key: model.kernel(key) for key in (kernel.name, *kernel.traits.beside)}
+    return kernels
+
+
+def _checked(
+    key: str, values: np.ndarray, parameter: Parameter, table: Points | None
+) -> np.ndarray:
+    if parameter.whole:  # geomspace gives 7.999999999999999 for 8
+        near = np.isclose(values, np.round(values), rtol=1e-14, atol=0)
+        values = np.where(near, np.round(values), values)
+    if table is not None and (fault := parameter.fault(key, values)):
+        raise ValueError(f"{table.place(fault[0])}: {fault[1]}")
+    return np.asarray(parameter.check(key, values))
+
+
+def make_request(
+    source: Any, grid: Any, outputs: Any, points: Any, method: Any, **scalars: Any
+) -> Request:
+    """Check a caller's words. `scalars` are parameters that may be given outside the grid too."""
+    method = words.choice(method, ("exact", "simulate"), "method")
+    model = find_model(source, {})
+    kernels = _kernels(_by_method(model, method), outputs)
+    known = _parameters(model, kernels)
+    given = words.keyed({} if grid is None else grid, known, f"{model.name} parameter", "grid")
+    for key, value in scalars.items():
+        if value is not None and method != "simulate":
+            raise ValueError(f"{key} needs method=simulate, got {key}={value} with method=exact")
+        if value is not None and given.setdefault(key, value) is not value:
+            raise ValueError(f"{key} must be given once, got it in the grid and beside it")
+
+    table = None if points is None else read_points(points, known)
+    found = {key: Axis(values, POINT) for key, values in (table.columns if table else {}).items()}
+    for key, value in given.items():
+        if key in found:
+            raise ValueError(f"{key} must be given once, got it in both the grid and the points")
+        values = axes.parse(value, key)
+        found[key] = Axis(values, key if values.ndim else None)
+
+    source = source if isinstance(source, Source) else model.name
+    known = Request(source, method, found, tuple(kernels)).parameters
+    checked = {
+        key: Axis(_checked(key, values, known[key], table if dim == POINT else None), dim)
+        for key, (values, dim) in found.items()
+    }
+    request = Request(source, method, checked, tuple(kernels))
+    _check_complete(request)
+    if model.simulated and method == "exact":
+        _check_exact(request, model.simulated)
+    return request
+
+
+def _check_complete(request: Request) -> None:
+    for name, kernel in request.kernels.items():
+        missing = [
+            k for k in kernel.parameters if k not in request.axes and k not in kernel.defaults
+        ]
+        if missing:
+            given = ", ".join(request.axes) or "nothing"
+            raise ValueError(f"{name} needs {', '.join(missing)} in the grid, which has {given}")
+
+
+def _check_exact(request: Request, simulated: Model) -> None:
+    """A parameter that only simulation knows must have the value that the formulas assume."""
+    for kernel in simulated.outputs.values():
+        for key in request.axes.keys() & kernel.defaults.keys() - request.model.parameters.keys():
+            other = np.setdiff1d(request.axes[key].values, kernel.defaults[key])
+            if other.size:
+                raise ValueError(
+                    f"{key} must be {kernel.defaults[key]} for the exact {request.model.name} "
+                    f"model, got {other[0]}; any other value needs method=simulate"
+                )

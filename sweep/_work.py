@@ -1,0 +1,106 @@
+"""A plan, the tiles of it that are still to do, and where they go."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ._compute import Values, evaluate_tile
+from ._plan import Box, Job, Plan
+
+
+class Task(NamedTuple):
+    job: int
+    index: tuple[int, ...]
+    outputs: tuple[str, ...]
+
+
+class Target(Protocol):
+    shared: bool  # whether another process can write to it
+
+    def missing(self, job: Job, output: str) -> np.ndarray:
+        """A flag for each tile."""
+
+    def put(self, job: Job, output: str, index: tuple[int, ...], values: np.ndarray) -> None: ...
+
+
+class Producer(Protocol):
+    def __call__(self, job: Job, box: Box, device: Any) -> Values: ...
+
+
+class Memory:
+    """Results as NumPy arrays."""
+
+    shared = False
+
+    def __init__(self, plan: Plan) -> None:
+        self.arrays = {
+            name: np.empty(job.shape + job.states) for job in plan.jobs for name in job.outputs
+        }
+
+    def missing(self, job: Job, output: str) -> np.ndarray:
+        return np.ones(job.tiles, bool)
+
+    def put(self, job: Job, output: str, index: tuple[int, ...], values: np.ndarray) -> None:
+        self.arrays[output][job.box(index)] = values
+
+
+class Work(NamedTuple):
+    plan: Plan
+    target: Target | None
+    producer: Producer = evaluate_tile
+
+    def produce(self, task: Task, device: Any) -> Values:
+        job = self.plan.jobs[task.job]
+        return self.producer(job, job.box(task.index), device)
+
+    def put(self, task: Task, values: Values) -> None:
+        assert self.target is not None
+        for name in task.outputs:
+            self.target.put(self.plan.jobs[task.job], name, task.index, values[name])
+
+
+class Backlog:
+    """The tasks of a work, one for each tile that lacks any of its outputs."""
+
+    def __init__(self, work: Work) -> None:
+        self.jobs = work.plan.jobs
+        self.missing = [
+            {
+                name: work.target.missing(job, name)
+                if work.target
+                else np.broadcast_to(True, job.tiles)
+                for name in job.outputs
+            }
+            for job in self.jobs
+        ]
+
+    def flags(self, job: int) -> np.ndarray:
+        return np.logical_or.reduce(list(self.missing[job].values()))
+
+    def __len__(self) -> int:
+        return sum(int(self.flags(job).sum()) for job in range(len(self.jobs)))
+
+    def __iter__(self) -> Iterator[Task]:
+        # Jobs take turns at the start, so that their compilations overlap.
+        queues = [self._tasks(job) for job in range(len(self.jobs))]
+        for queue in queues:
+            if task := next(queue, None):
+                yield task
+        for queue in queues:
+            yield from queue
+
+    def _tasks(self, job: int) -> Iterator[Task]:
+        flags = self.flags(job)
+        for flat in np.flatnonzero(flags):
+            index = tuple(map(int, np.unravel_index(flat, flags.shape)))
+            yield Task(job, index, tuple(n for n, m in self.missing[job].items() if m[index]))
+
+    @property
+    def nbytes(self) -> int:
+        return sum(
+            round(job.nbytes / len(job.outputs) * int(flags.sum()) / math.prod(job.tiles))
+            for job, missing in zip(self.jobs, self.missing, strict=True)
+            for flags in missing.values()
+        )
