@@ -43,10 +43,14 @@ def _too_large(rule: str, needed: int, plan: Plan) -> str:
     return f"the results must fit in {rule}, got {size(needed)} for a grid of {grid}"
 
 
-def check(plan: Plan) -> None:
-    """The limits that hold on any machine, and the models' own rules."""
+def check_size(plan: Plan) -> None:
     if plan.nbytes > MOST_BYTES:
         raise ValueError(_too_large(size(MOST_BYTES), plan.nbytes, plan))
+
+
+def check(plan: Plan) -> None:
+    """The limits that hold on any machine, and the models' own rules."""
+    check_size(plan)
     for job in plan.jobs:
         job.check()
     if (tiles := sum(math.prod(job.tiles) for job in plan.jobs)) > MOST_TILES:

@@ -1,5 +1,6 @@
 """Names, numbers and switches, in any of their usual spellings."""
 
+import contextlib
 import difflib
 import math
 import numbers
@@ -91,7 +92,7 @@ def number(value: Any, key: str) -> float:
                 "write 0.5 for a decimal, and [1, 2] for a list"
             )
     elif isinstance(value, numbers.Real) and not isinstance(value, bool):
-        if not isinstance(value, int) or abs(value) < 1e308:
+        with contextlib.suppress(OverflowError):
             return float(value)
     raise ValueError(f"{key} must be a number, got {brief(value)}")
 

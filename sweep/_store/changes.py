@@ -36,7 +36,7 @@ class Tiles:
 
 @dataclass(frozen=True)
 class Stage:
-    """Work that takes a store from `before` to `layout`. If it `inherits`, the switch comes last."""
+    """Work that takes a store from `before` to `layout`. If it `inherits`, it switches last."""
 
     work: Work
     layout: Layout

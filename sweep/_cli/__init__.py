@@ -1,0 +1,161 @@
+"""The command line. This module loads nothing heavy, so that help comes at once."""
+
+import argparse
+import contextlib
+import difflib
+import os
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from .. import __version__
+
+_HELP = """\
+Sweep models of particle streams subject to blocking into Zarr stores.
+
+usage: clogsweep [KEY=VALUE ...]             run a study, or a model over a grid
+       clogsweep run FILE [KEY=VALUE ...]    run your own YAML file, with overrides
+       clogsweep models [MODEL]              list models, parameters, outputs and studies
+       clogsweep info STORE [--verify]       show progress and provenance
+       clogsweep plot STORE [KEY=VALUE ...]  draw lines or a heat map
+       clogsweep export STORE FILE [...]     write CSV or netCDF
+       clogsweep figures FOLDER              redraw the paper's figures
+
+keys:
+  study=NAME            start from a named study; without study or model, the default one
+  model=NAME            start from nothing, with this model
+  grid.NAME=AXIS        a number, [1,2,3], lin:a:b:n, log:a:b:n or int:a:b; null drops it
+  points=FILE.csv       parameters that vary together
+  outputs=[A,B]         a model's own, dA_dX, X_at_max_A or max_A_over_X
+  store=PATH            a folder or an fsspec URL; by default under results/
+  extend=true           add outputs or axis values to the store
+  overwrite=true        replace the store
+  dry_run=true          print size, memory and time, and write nothing
+  method=simulate       simulate events, with seed=S and samples=M
+  executor=dask         run on a local cluster, or with scheduler=ADDRESS on yours
+  workers=K  device=D   tiles at once; auto, cpu, gpu or tpu
+  plot=false            draw no picture; plot.x=NAME and the like choose one
+
+options:
+  -m, --multirun        one job and one store for each value in KEY=A,B,C
+  -h, --help            this text; after a command, that command's
+  --version
+
+examples:
+  clogsweep
+  clogsweep study=phase_diagram 'grid.N=[2,4]'
+  clogsweep model=circular grid.lam=log:0.01:100:128 grid.mu_star=0.1 'grid.N=[2,3]' \\
+      'outputs=[throughput,dthroughput_dlam]' store=results/scan.zarr
+  clogsweep plot results/scan.zarr output=throughput
+  clogsweep export results/scan.zarr scan.csv N=3"""
+
+_SELECT = "NAME=VALUE, NAME=[A,B] or NAME=LOW..HIGH selects along a coordinate."
+_COMMANDS = {
+    "models": "List the models and studies, or one model's outputs.\n\nexample: clogsweep models erlang",
+    "info": "Show a store's progress and provenance.\n\nexample: clogsweep info scan.zarr --verify",
+    "plot": "Draw one output of a store. output=NAME chooses it; x=NAME with y=NAME makes a heat map,\n"
+    "and with hue=NAME lines; col=NAME makes panels; scale=lin or log is for the values.\n"
+    f"{_SELECT}\n\nexample: clogsweep plot scan.zarr output=throughput x=t hue=N lam=2 -o j.png",
+    "export": f"Write a store as .csv or .nc. outputs=[A,B] chooses outputs.\n{_SELECT}\n\n"
+    "example: clogsweep export scan.zarr part.csv 'outputs=[throughput]' N=3 lam=0.1..10",
+    "figures": "Redraw the paper's 13 figures as PNG files.\n\nexample: clogsweep figures figures",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}; see {self.prog} --help")
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def _parser(command: str) -> _Parser:
+    raw = argparse.RawDescriptionHelpFormatter
+    parser = _Parser(f"clogsweep {command}", description=_COMMANDS[command], formatter_class=raw)
+    add = parser.add_argument
+    if command == "models":
+        add("model", metavar="MODEL", nargs="?")
+    elif command == "figures":
+        add("folder", metavar="FOLDER", type=_path)
+    else:
+        add("store", metavar="STORE")
+    if command == "info":
+        add(
+            "--verify", action="store_true", help="read every chunk, and mark bad ones to recompute"
+        )
+    if command == "export":
+        add("file", metavar="FILE", type=_path)
+    if command == "plot":
+        add("-o", "--file", type=_path, help="a .png, .pdf or .svg; by default beside the store")
+    if command in ("plot", "export"):
+        add("settings", metavar="KEY=VALUE", nargs="*", default=[])
+        add("--partial", action="store_true", help="accept an unfinished store")
+    if command in ("plot", "export", "figures"):
+        add("--overwrite", action="store_true", help="replace a file that is already there")
+    return parser
+
+
+def _keep_compilations() -> None:
+    """Point JAX at a private cache. Whoever can write to it can run code as this user."""
+    with contextlib.suppress(OSError, RuntimeError):
+        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "clogsweep")
+            cache.mkdir(0o700, parents=True, exist_ok=True)
+            found = cache.stat()
+            if hasattr(os, "getuid") and (found.st_uid != os.getuid() or found.st_mode & 0o022):
+                return
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache)
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def _dispatch(arguments: list[str]) -> int:
+    first = arguments[0] if arguments else ""
+    if first in _COMMANDS:
+        options = vars(_parser(first).parse_intermixed_args(arguments[1:]))
+        _keep_compilations()
+        from . import commands
+
+        return getattr(commands, first)(**options) or 0
+    if first == "help" or {"-h", "--help"} & set(arguments):
+        print(_HELP)
+        return 0
+    if "--version" in arguments:
+        print(f"clogsweep {__version__}")
+        return 0
+    multirun = bool({"-m", "--multirun"} & set(arguments))
+    words = [word for word in arguments if word not in ("-m", "--multirun")]
+    file = None
+    if words[:1] == ["run"]:
+        words = words[1:]
+        if words and ("=" not in words[0] or _path(words[0]).is_file()):
+            file, words = _path(words[0]), words[1:]
+        elif not words:
+            raise ValueError("run needs a FILE; see clogsweep --help")
+    for word in words:
+        if word.startswith("-") or not ("=" in word or word.startswith("~")):
+            close = ["run " + word] if word.endswith((".yaml", ".yml")) else []
+            close += difflib.get_close_matches(word, ["run", *_COMMANDS], n=1)
+            hint = f"did you mean {close[0]!r}?" if close else "see clogsweep --help"
+            raise ValueError(f"expected a command or KEY=VALUE, got {word!r}; {hint}")
+    _keep_compilations()
+    from . import sweeps
+
+    sweeps.launch(file, words, multirun)
+    return 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    try:
+        return _dispatch(list(sys.argv[1:] if arguments is None else arguments))
+    except KeyboardInterrupt:
+        print("clogsweep: interrupted; the same command goes on from here", file=sys.stderr)
+        return 130
+    except BrokenPipeError:  # as in `clogsweep models | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (ValueError, OSError) as error:
+        print(f"clogsweep: {' '.join(str(error).split())}", file=sys.stderr)
+        return 2 if isinstance(error, ValueError) else 1

@@ -1,0 +1,150 @@
+"""The commands other than running a sweep. Each imports only what it needs."""
+
+import math
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from .._input import words
+
+
+def _pairs(settings: list[str]) -> dict[str, str]:
+    if odd := [word for word in settings if "=" not in word]:
+        raise ValueError(f"expected KEY=VALUE, got {odd[0]!r}")
+    return dict(word.split("=", 1) for word in settings)
+
+
+def _table(rows: list[tuple[str, str]], indent: str = "") -> None:
+    width = max(len(left) for left, _ in rows)
+    for left, right in rows:
+        print(f"{indent}{left:{width}}  {right}".rstrip())
+
+
+def studies() -> dict[str, str]:
+    """Each study's name, and the comment that opens its file."""
+    files = (resources.files("clogsweep.conf") / "study").iterdir()
+    return {
+        file.name.removesuffix(".yaml"): file.read_text("utf-8").split("\n")[1].lstrip("# ")
+        for file in sorted(files, key=lambda file: file.name)
+    }
+
+
+def models(model: str | None) -> None:
+    from ..kernels._registry import MODELS
+
+    for name in [words.choice(model, MODELS, "model")] if model else MODELS:
+        found = MODELS[name]
+        defaults = {k: v for kernel in found.outputs.values() for k, v in kernel.defaults.items()}
+        keys = {k: f"{k}={defaults[k]:g}" if k in defaults else k for k in found.parameters}
+        simulated = found.simulated.outputs if found.simulated else {}
+        print(f"{name}: {found.summary}\n  parameters: {', '.join(keys.values())}")
+        rows = [
+            (
+                output + "*" * (output in simulated),
+                kernel.traits.long_name + f" ({', '.join(kernel.parameters)})" * bool(model),
+            )
+            for output, kernel in found.outputs.items()
+        ]
+        _table(rows, "    ")
+        print()
+    print("* also with method=simulate")
+    print("For an output A and a real parameter X there are dA_dX, X_at_max_A and max_A_over_X.")
+    if not model:
+        print("\nstudies:")
+        _table(list(studies().items()), "  ")
+
+
+def info(store: str, verify: bool) -> int:
+    from .._store import journal, reading
+    from .._store.folder import find_folder
+    from .._store.layout import Layout
+
+    layout = Layout.read(find_folder(store))
+    faults = reading.verify(layout) if verify else []
+    request, progress = layout.request, reading.progress(layout)
+    done, total = map(sum, zip(*progress.values(), strict=True))
+    state = "finished" if done == total else f"unfinished, {100 * done // total}%"
+    rows = [
+        ("store", f"{layout.folder} (format {layout.provenance['format']})"),
+        ("state", f"{state}: {done:,} of {total:,} tiles"),
+        ("model", f"{request['model']}, {request['method']}"),
+    ]
+    if layout.folder.read(journal.JOURNAL):
+        rows.insert(2, ("", "a change is under way, or was cut short and can be run again"))
+    for part in ("grid", "points", "defaults", "definition"):
+        rows += [
+            (part * (i == 0), f"{key} = {words.brief(x) if isinstance(x, list) else x}")
+            for i, (key, x) in enumerate(request[part].items())
+        ]
+    for i, (name, (finished, tiles)) in enumerate(progress.items()):
+        node = layout.nodes[name]
+        dims, points = ", ".join(node["dimension_names"]), math.prod(node["shape"])
+        rows.append(
+            (
+                "outputs" * (i == 0),
+                f"{name}({dims}): {points:,} points, {finished:,} of {tiles:,} tiles",
+            )
+        )
+    for used in layout.provenance["environments"]:
+        versions = ", ".join(f"{name} {version}" for name, version in used["versions"].items())
+        rows.append(("made with", f"{versions}; on {used['device']}"))
+    if verify:
+        verdict = (
+            f"{len(faults)} bad; run the store's command again to recompute"
+            if faults
+            else "all good"
+        )
+        rows += [("chunks", verdict), *(("", fault) for fault in faults[:20])]
+    _table(rows)
+    return 1 if faults else 0
+
+
+def plot(
+    store: str, file: Path | None, settings: list[str], partial: bool, overwrite: bool
+) -> None:
+    from .._pictures import canvas, plots, view
+    from .._store.reading import open as open_store
+
+    given: dict[str, Any] = {"at": {}}
+    for key, value in _pairs(settings).items():
+        (given if key in view.KEYS and key != "at" else given["at"])[key] = value
+    shown = view.make_view(open_store(store, partial), given)
+    file = file or picture_path(store, f"-{shown.output}")
+    if file.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"a picture's name must end in .png, .pdf or .svg, got {file}")
+    if not (overwrite or canvas.is_ours(file)):
+        raise ValueError(f"{file} exists; choose another name with -o, or pass --overwrite")
+    plots.draw(shown, file)
+    print(file)
+
+
+def picture_path(store: str, suffix: str = "") -> Path:
+    """Beside a local store, and under results/ for one at a URL."""
+    path = Path(store.removeprefix("file://")).expanduser()
+    path = Path("results", path.name) if "://" in store.removeprefix("file://") else path
+    path = path.resolve() if path.name in ("", "..") else path
+    return path.with_name(f"{path.name.removesuffix('.zarr')}{suffix}.png")
+
+
+def export(store: str, file: Path, settings: list[str], partial: bool, overwrite: bool) -> None:
+    from .. import _export
+    from .._selection import select
+    from .._store.reading import open as open_store
+
+    given, dataset = _pairs(settings), open_store(store, partial)
+    wanted = given.pop("outputs", None) or given.pop("output", None)
+    dataset = select(dataset, given)
+    if wanted:
+        known = list(map(str, dataset))
+        dataset = dataset[
+            [words.choice(n, known, "output") for n in words.names(wanted, "outputs")]
+        ]
+    _export.export(dataset, file, overwrite)
+    print(file)
+
+
+def figures(folder: Path, overwrite: bool) -> None:
+    from .._pictures.paper import draw_figures
+
+    for path in draw_figures(folder, overwrite):
+        print(path, flush=True)

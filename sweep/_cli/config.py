@@ -1,0 +1,164 @@
+"""From a study, a user's file and overrides to plain settings.
+
+Hydra composes the study and the overrides. A user's file never passes through it, and nothing is
+ever resolved, so a config can neither name code to run nor read the environment.
+"""
+
+import contextlib
+import re
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import hydra
+from hydra.core.global_hydra import GlobalHydra
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from .._input import words
+from .._input.yaml_file import read_yaml
+from ..kernels._registry import MODELS
+from .commands import studies
+
+Settings = dict[str, Any]
+
+KEYS = (
+    *("study", "model", "grid", "points", "outputs", "store", "method", "seed", "samples"),
+    *("overwrite", "extend", "dry_run", "executor", "scheduler", "workers", "device"),
+    *("plot", "optimize"),
+)
+_PATHS = ("store", "points", "scheduler")
+_PARAMETERS = {
+    key
+    for model in MODELS.values()
+    for m in (model, model.simulated or model)
+    for key in m.parameters
+}
+
+
+class Override(NamedTuple):
+    key: str
+    text: str  # as Hydra reads it
+    swept: bool
+
+
+def _quote(value: str) -> str:
+    if re.fullmatch(r"'.*'|\".*\"|null", value):
+        return value
+    return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + "\\'" * bool(m[2]), value) + "'"
+
+
+def _override(word: str, multirun: bool) -> Override:
+    """One word of the command line, with its key in the known spelling."""
+    key, _, value = word.partition("=")
+    if word.lstrip("+~").startswith(("hydra.", "hydra/")):
+        return Override("hydra", word, False)
+    top, *rest = key.lstrip("+~").split(".")
+    if words.match(top, KEYS) is None and (parameter := words.match(top, _PARAMETERS)):
+        raise ValueError(f"unknown key {top!r}; did you mean 'grid.{parameter}'?")
+    top = words.choice(top, KEYS, "key")
+    key = ".".join([top, *(words.match(part, _PARAMETERS) or part for part in rest)])
+    value = "null" if word.startswith("~") else value
+    if not value.strip():
+        raise ValueError(f"{key} must have a value, got none")
+    if top == "study":
+        names = [words.choice(name, studies(), "study") for name in value.split(",")]
+        value = ",".join(names)
+    elif key in _PATHS:
+        several = multirun and "://" not in value and not Path(value).exists()
+        value = ",".join(map(_quote, value.split(",") if several else [value]))
+    else:
+        value = words.tidy(value).replace("∞", "inf")
+        value = re.sub(r"[\w*]*[^\0-\x7f][\w*]*", lambda m: _quote(m[0]), value)
+    text = f"{'' if top == 'study' else '++'}{key}={value}"
+    try:
+        swept = OverridesParser.create().parse_override(text).is_sweep_override()
+    except HydraException:
+        raise ValueError(
+            f"{key} must be a number, a name, an axis or a [list], got {words.brief(value)}"
+        ) from None
+    if swept and not multirun:
+        raise ValueError(
+            f"{key} must be one value, got {value}: write '{key}=[{value}]' for a list, a point for "
+            "a decimal, or add -m for one job per value"
+        )
+    return Override(key, text, swept)
+
+
+def _spelled(settings: Any, where: str) -> Settings:
+    found = words.keyed(settings, KEYS, "key", where)
+    if found.get("grid") is not None:
+        grid = found["grid"]
+        known = (
+            [*_PARAMETERS, *(k for k in grid if not words.match(k, _PARAMETERS))]
+            if isinstance(grid, dict)
+            else []
+        )
+        found["grid"] = words.keyed(grid, known, "parameter", "grid")
+    return found
+
+
+def _read_file(path: Path) -> Settings:
+    given = read_yaml(path)
+    try:
+        settings = _spelled(given, "the file")
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    points = settings.get("points")
+    if isinstance(points, str) and (beside := path.parent / Path(points).expanduser()).exists():
+        settings["points"] = str(beside)
+    return settings
+
+
+class Invocation:
+    """A command's file and overrides, and the settings of each of its jobs."""
+
+    def __init__(self, file: Path | None, given: list[str], multirun: bool) -> None:
+        self.file, self.multirun = file, multirun
+        self.own = _read_file(file) if file else {}
+        self.overrides = [_override(word, multirun) for word in given]
+        keys = [override.key for override in self.overrides if override.key != "hydra"]
+        if twice := [key for key in keys if keys.count(key) > 1]:
+            raise ValueError(f"{twice[0]} must be given once, got it {keys.count(twice[0])} times")
+        self.keys = keys
+        study = self.own.pop("study", None) or (None if file or "model" in keys else "default")
+        self._texts = [override.text for override in self.overrides]
+        if study and "study" not in keys:
+            self._texts.insert(0, f"study={words.choice(study, studies(), 'study')}")
+
+    def settings(self, composed: DictConfig) -> Settings:
+        """The study, under the file, under the overrides. Null means "not given"."""
+        settings: Any = OmegaConf.to_container(composed, resolve=False)
+        for key, value in self.own.items():
+            if isinstance(value, dict) and isinstance(settings.get(key), dict):
+                chosen = [k.split(".")[1] for k in self.keys if k.startswith(f"{key}.")]
+                value = settings[key] | value | {name: settings[key][name] for name in chosen}
+            if key not in self.keys:
+                settings[key] = value
+        if isinstance(settings.get("grid"), dict):
+            settings["grid"] = {k: v for k, v in settings["grid"].items() if v is not None}
+        return {key: value for key, value in settings.items() if value is not None}
+
+    def each(self, job: Callable[[Settings], None]) -> None:
+        with _hydra():
+            if self.multirun:
+                launcher = GlobalHydra.instance().hydra
+                assert launcher is not None
+                launcher.multirun("config", lambda cfg: job(self.settings(cfg)), self._texts, False)
+                return
+            composed = hydra.compose("config", self._texts)
+        job(self.settings(composed))
+
+
+@contextlib.contextmanager
+def _hydra() -> Iterator[None]:
+    try:
+        with hydra.initialize_config_module(
+            "clogsweep.conf", version_base="1.3", job_name="clogsweep"
+        ):
+            yield
+    except (HydraException, OmegaConfBaseException) as error:
+        cause = f": {str(error.__cause__).splitlines()[0]}" if error.__cause__ else ""
+        raise ValueError(f"{str(error).strip().splitlines()[0]}{cause}") from None

@@ -1,0 +1,158 @@
+"""Running a command's jobs: each gets a store, and a picture of it."""
+
+import functools
+import hashlib
+import json
+import math
+import re
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .. import _budget, _dataset
+from .._execute import Executor
+from .._input import words
+from .._plan import Plan
+from .._request import Request, make_request
+from .._run import carry_out
+from .commands import picture_path
+from .config import Invocation, Settings
+
+_OPTIMIZE = {"objective": None, "over": {}, "minimize": False, "starts": 8, "steps": 100}
+
+# Overrides of these change what is computed, and so the name of the default store.
+_DEFINING = ("model", "grid", "points", "outputs", "method", "seed", "samples", "optimize")
+
+
+def launch(file: Path | None, overrides: list[str], multirun: bool) -> None:
+    invocation = Invocation(file, overrides, multirun)
+    invocation.each(functools.partial(_job, invocation))
+
+
+def _request(settings: Settings) -> Request:
+    if "model" not in settings:
+        raise ValueError("model must be given, got none; `clogsweep models` lists them")
+    source, outputs, get = settings["model"], settings.get("outputs"), settings.get
+    if "optimize" in settings:
+        from .._optimize import Problem
+
+        given = _OPTIMIZE | words.keyed(settings["optimize"], _OPTIMIZE, "optimize key", "optimize")
+        if outputs is not None:
+            raise ValueError(f"outputs must be left out with optimize, got {words.brief(outputs)}")
+        source = Problem.pose(source, grid=get("grid"), **given)
+        outputs = source.outputs
+    scalars = {"seed": get("seed"), "samples": get("samples")}
+    return make_request(
+        source, get("grid"), outputs, get("points"), get("method", "exact"), **scalars
+    )
+
+
+def _lookup(settings: Settings, key: str) -> Any:
+    found: Any = settings
+    for part in key.split("."):
+        found = found.get(part) if isinstance(found, dict) else None
+    return found
+
+
+def _digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:8]
+
+
+def _store(invocation: Invocation, settings: Settings, request: Request) -> str:
+    """The store's path. Jobs that differ never share one unless told to."""
+
+    def fill(match: re.Match[str]) -> str:
+        value = _lookup(settings, match[1])
+        if value is None:
+            raise ValueError(f"store may refer only to keys that are set, got {match[0]}")
+        return str(value)
+
+    if not isinstance(given := settings.get("store", ""), str):
+        raise ValueError(f"store must be a path or a URL, got {words.brief(given)}")
+    swept = [o.key for o in invocation.overrides if o.swept and f"${{{o.key}}}" not in given]
+    store = re.sub(r"\$\{(.*?)\}", fill, given).rstrip("/")
+    if not store:
+        name = (
+            invocation.file.stem if invocation.file else settings.get("study", request.model.name)
+        )
+        changed = any(key.startswith(_DEFINING) for key in invocation.keys if key not in swept)
+        aimed = any(words.switch(settings.get(key, False), key) for key in ("extend", "overwrite"))
+        suffix = f"-{_digest(_dataset.resolved(request))}" if changed and not aimed else ""
+        store = f"results/{name.replace(' optimum', '')}{suffix}.zarr"
+    if swept and swept != ["store"]:
+        values = {key: _lookup(settings, key) for key in swept if key not in ("store", "study")}
+        label = ",".join(f"{key.split('.')[-1]}={value}" for key, value in values.items())
+        label = ",".join(
+            filter(None, [settings["study"] if given and "study" in swept else "", label])
+        )
+        if not re.fullmatch(r"[\w=,.+-]{0,80}", label):
+            label = _digest(values | {"study": settings.get("study")})
+        store = f"{store.removesuffix('.zarr')}{'-' * bool(label)}{label}.zarr"
+    return store
+
+
+def _pictures(invocation: Invocation, settings: Settings, plan: Plan) -> list[Any]:
+    """The plots to draw, tried on an empty result so that a mistake shows before the run."""
+    from .._pictures.view import make_view
+
+    given = settings.get("plot", True)
+    if not isinstance(given, dict | list):
+        given = [{}] * words.switch(given, "plot")
+        if not given:
+            return []
+    nothing = {
+        name: np.broadcast_to(np.nan, job.shape + job.states)
+        for job in plan.jobs
+        for name in job.outputs
+    }
+    empty, usable = _dataset.assemble(plan, nothing, ""), []
+    chosen = "plot" in invocation.own or any(key.startswith("plot.") for key in invocation.keys)
+    for plot in [*(given if isinstance(given, list) else [given]), {}]:
+        try:
+            if plot or not usable:
+                make_view(empty[list(nothing)], plot)
+                usable.append(plot)
+        except ValueError:
+            # A study's own picture may no longer suit an overridden grid.
+            if chosen and plot:
+                raise
+    return usable
+
+
+def _draw(dataset: xr.Dataset, store: str, pictures: list[Any]) -> None:
+    from .._pictures import canvas, plots, view
+
+    for number, given in enumerate(pictures):
+        shown = view.make_view(dataset, given)
+        path = picture_path(store, f"-{number + 1}-{shown.output}" if number else "")
+        if canvas.is_ours(path):
+            plots.draw(shown, path)
+            print(path)
+        else:
+            print(f"clogsweep: {path} is not clogsweep's, so no picture is drawn", file=sys.stderr)
+
+
+def _job(invocation: Invocation, settings: Settings) -> None:
+    start, get = time.perf_counter(), settings.get
+    request = _request(settings)
+    executor = Executor(
+        get("executor", "local"), get("scheduler"), get("workers"), get("device", "auto")
+    )
+    store = _store(invocation, settings, request)
+    plan = Plan(request)
+    _budget.check_size(plan)
+    pictures = _pictures(invocation, settings, plan)
+    switches = (get(key, False) for key in ("overwrite", "extend", "dry_run"))
+    dataset = carry_out(request, store, *switches, execute=executor)
+    if not dataset.data_vars:
+        print(f"store   {store}")
+        return
+    points = max(math.prod(output.shape) for output in dataset.values())
+    print(f"{store}: {points:,} point{'s' * (points > 1)}, {time.perf_counter() - start:.1f} s")
+    if points == 1:
+        print(*(f"{name} = {output.item()!r}" for name, output in dataset.items()), sep="\n")
+    _draw(dataset, store, pictures)

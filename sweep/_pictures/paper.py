@@ -1,0 +1,100 @@
+"""The paper's figures. Each plot is a file in conf/figure, and its data come from `run`."""
+
+from collections.abc import Iterator
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import yaml
+from matplotlib.axes import Axes
+from matplotlib.patches import Circle, FancyArrowPatch
+
+from .._run import run
+from . import canvas, plots
+
+_DPI = 300
+
+
+def _recipes() -> dict[str, Any]:
+    files = (resources.files("clogsweep.conf") / "figure").iterdir()
+    return {
+        file.name.removesuffix(".yaml"): yaml.safe_load(file.read_text("utf-8"))
+        for file in sorted(files, key=lambda file: file.name)
+    }
+
+
+def draw_figures(folder: Path, overwrite: bool) -> Iterator[Path]:
+    recipes = {"fig01_chain": None} | _recipes()
+    paths = {name: folder / f"{name}.png" for name in recipes}
+    for path in paths.values():
+        if not (overwrite or canvas.is_ours(path)):
+            raise ValueError(
+                f"{path} exists and is not clogsweep's; pass --overwrite to replace it"
+            )
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, recipe in recipes.items():
+        if recipe is None:
+            with canvas.drawing(paths[name], 7.0, 2.5, _DPI) as figure:
+                _chain(figure.subplots())
+        else:
+            panels = recipe.get("panels", [{}])
+            with canvas.drawing(paths[name], 5.2, 0.6 + 3.2 * len(panels), _DPI) as figure:
+                for ax, panel in zip(
+                    figure.subplots(len(panels), squeeze=False).flat, panels, strict=True
+                ):
+                    _plot(ax, recipe | panel)
+        yield paths[name]
+
+
+def _plot(ax: Axes, recipe: dict[str, Any]) -> None:
+    x, hue, handles = recipe["x"], recipe.get("hue"), []
+    for number, curve in enumerate(recipe["curves"]):
+        name = curve["output"]
+        data = run(
+            recipe["model"], recipe["grid"] | curve.get("grid", {}), None if name == x else name
+        )
+        if number == 0:
+            along = data[x]
+        if "y" in curve:
+            plots.heat_map(ax, data[name], x, curve["y"])
+            handles += plots.category_patches(data[name])
+            continue
+        dashed, coloured = curve.get("dashed", False), hue in data[name].dims
+        style = {"linestyle": "--", "linewidth": 1.0} if dashed else {}
+        shades = canvas.colours(data.sizes[hue] if coloured else len(recipe["curves"]))
+        for i in range(data.sizes[hue] if coloured else 1):
+            line = data[name].isel({hue: i}) if coloured else data[name]
+            text = canvas.setting(hue, line[hue]) if coloured and not dashed else curve.get("label")
+            if "against" in curve:
+                xy = line, data[curve["against"]]
+            else:
+                xy = along, line.broadcast_like(along)
+            colour = shades[i] if coloured else "black" if dashed else shades[number]
+            (drawn,) = ax.plot(*xy, color=colour, label=text, **style)  # type: ignore[arg-type]
+            handles += [drawn] * bool(text)
+    ax.margins(x=0)
+    ax.set(**recipe["axes"])
+    ax.legend(handles=handles, **{"fontsize": 10} | recipe.get("legend", {}))
+
+
+def _chain(ax: Axes) -> None:
+    states = ["0", "1", "2", r"\cdots", "N{-}1", "N"]
+    for i, state in enumerate(states):
+        if state != r"\cdots":
+            shade = canvas.CATEGORIES[2 if state == "N" else 1]
+            ax.add_patch(Circle((i, 0), 0.25, facecolor=shade, edgecolor="black"))
+        ax.text(i, 0, f"${state}$", ha="center", va="center", fontsize=13)
+
+    def arrow(start: Any, end: Any, bend: float, rate: str, height: float) -> None:
+        shape = {"arrowstyle": "-|>", "mutation_scale": 13, "connectionstyle": f"arc3,rad={bend}"}
+        ax.add_patch(FancyArrowPatch(start, end, color="black", **shape))
+        ax.text((start[0] + end[0]) / 2, height, f"${rate}$", ha="center", va="center", fontsize=13)
+
+    for i in range(5):
+        arrow((i + 0.2, 0.15), (i + 0.8, 0.15), -0.4, r"\lambda", 0.42)
+    for i, rate in enumerate([r"\mu", r"2\mu", r"3\mu", r"(N{-}1)\mu"]):
+        arrow((i + 0.8, -0.15), (i + 0.2, -0.15), -0.4, rate, -0.42)
+    arrow((4.92, -0.24), (0.08, -0.24), -0.3, r"\mu^*", -1.12)
+    ax.text(5, 0.42, "blocked", ha="center", va="center")
+    ax.set(xlim=(-0.4, 5.4), ylim=(-1.3, 0.65), aspect="equal")
+    ax.set_axis_off()

@@ -1,0 +1,101 @@
+"""Deciding what a picture of a Dataset shows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._input import words
+from .._selection import select
+
+KEYS = ("output", "x", "y", "hue", "col", "at", "scale", "curves", "guides")
+
+_MOST_LINES, _MOST_PANELS = 24, 12
+_MOST_PIXELS = 1200  # along an axis; a longer one is thinned
+
+
+@dataclass(frozen=True)
+class View:
+    """`x` with `y` makes a heat map, and with `hue` lines. `col` makes panels."""
+
+    data: xr.Dataset  # with no dimensions but these
+    output: str
+    x: str
+    y: str | None
+    hue: str | None
+    col: str | None
+    scale: str | None
+    curves: list[str]
+    guides: dict[str, float]
+
+
+def make_view(dataset: xr.Dataset, given: Mapping[str, Any]) -> View:
+    """What is not said is chosen from the sizes. Spare dimensions are cut at their middle."""
+    given = {k: v for k, v in words.keyed(given, KEYS, "plot key", "plot").items() if v is not None}
+    widest = max(dataset.data_vars, key=lambda name: dataset[name].ndim)
+    output = words.choice(given.get("output", widest), list(map(str, dataset)), "output to plot")
+    dataset = select(dataset, given.get("at", {}))
+    names = list(map(str, {**dataset.coords, **dataset.sizes}))
+    roles: dict[str, str] = {}
+    for role in ("x", "y", "hue", "col"):
+        if role in given:
+            roles[role] = words.choice(given[role], names, f"coordinate for plot.{role}")
+    # A parameter that an override has made a scalar needs no panel or colour.
+    roles = {r: name for r, name in roles.items() if dataset[name].ndim or r in ("x", "y")}
+    sizes = {str(dim): n for dim, n in dataset[output].sizes.items()}
+    for role, name in roles.items():
+        dims = dataset[name].dims
+        if not dims or dims[0] not in sizes:
+            raise ValueError(
+                f"plot.{role} must be a dimension of {output}, and used once, got {name}"
+            )
+        if dims[0] != name:
+            dataset = dataset.swap_dims({dims[0]: name})
+        del sizes[str(dims[0])]
+    if "y" in roles and "hue" in roles:
+        raise ValueError("a plot must have y (a heat map) or hue (lines), got both")
+    roles = _complete(roles, {dim: n for dim, n in sizes.items() if n > 1}, output)
+    for role, most in (("hue", _MOST_LINES), ("col", _MOST_PANELS)):
+        if role in roles and (n := dataset.sizes[roles[role]]) > most:
+            raise ValueError(
+                f"plot.{role} must have at most {most} values, got {n} of {roles[role]}"
+            )
+
+    cut: dict[Any, Any] = {
+        dim: dataset.sizes[dim] // 2 for dim in sizes if dim not in roles.values()
+    }
+    for name in filter(None, (roles["x"], roles.get("y"))):
+        values = dataset[name].values
+        order = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
+        if not order.size:
+            raise ValueError(f"{name} must have a finite value to be plotted, got only inf")
+        cut[name] = order[:: -(-order.size // _MOST_PIXELS)]
+    scale = words.choice(given["scale"], ("lin", "log"), "scale") if "scale" in given else None
+    guides = words.keyed(given.get("guides", {}), names, "coordinate", "plot.guides")
+    return View(
+        dataset.isel(cut),
+        output,
+        roles["x"],
+        roles.get("y"),
+        roles.get("hue"),
+        roles.get("col"),
+        scale,
+        words.names(given["curves"], "plot.curves") if "curves" in given else [],
+        {key: words.number(value, f"plot.guides.{key}") for key, value in guides.items()},
+    )
+
+
+def _complete(roles: dict[str, str], spare: dict[str, int], output: str) -> dict[str, str]:
+    long = [dim for dim, n in spare.items() if n > 10]
+    short = sorted((dim for dim in spare if dim not in long), key=spare.__getitem__)
+    if "x" not in roles:
+        if not spare:
+            raise ValueError(f"{output} must vary along a dimension to be plotted, got one value")
+        roles["x"] = long.pop(0) if long else short.pop()
+    if "y" not in roles and "hue" not in roles and (long or short):
+        roles |= {"y": long.pop(0)} if long else {"hue": short.pop()}
+    if "col" not in roles and short:
+        roles["col"] = short[0]
+    return roles
