@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._numerics import decay_moment, horner, lambert_w, periods, safe
+from ._numerics import decay_moment, lambert_w, periods, safe
 from ._parameters import Real
 
 # By now the other poles have died out to 1e-15, even in a survival as small as 1e-100.
@@ -23,6 +23,16 @@ HORIZON = 32
 _FEW, _SERIES_TERMS = 0.5, 17
 
 _K = np.arange(HORIZON + 2)
+_FACTORIALS = np.array([float(math.factorial(i)) for i in _K])
+
+
+def _powers(x: Array) -> Array:
+    return lax.scan(lambda power, _: (power * x, power), jnp.ones_like(x), length=_K.size)[1]
+
+
+def _dot(a: Array, b: Array) -> Array:
+    """The sum over the first axis, which on a grid of λ and t is one matrix product."""
+    return jnp.einsum("i...,i...->...", a, b)
 
 
 class Exits:
@@ -46,17 +56,22 @@ class Exits:
         dead = rate * self.beyond > 1000
         return w, rate, jnp.where(dead, 1000 / safe(dead, rate), self.beyond)
 
+    @cached_property
+    def _load_powers(self) -> Array:
+        # Past the cap, exp(-as) is 0 wherever a power above the first has a coefficient.
+        return _powers(jnp.minimum(self.load, 1e8)).at[1].set(self.load)
+
+    @cached_property
+    def _lag_powers(self) -> Array:
+        """(s - k)^i as [i, k, ...], and 0 for k > s."""
+        return _powers(self.lags) * (self.k <= self.whole)
+
     def _polynomial(self, weights: np.ndarray) -> Array:
         """exp(-as) times the sum over i and k ≤ s of weights[i, k] (a(s - k))^i / i!."""
-
-        def coefficient(power: Array, row: Array) -> tuple[Array, Array]:
-            return power * self.lags, jnp.tensordot(row, power, 1)
-
-        factorials = np.array([float(math.factorial(i)) for i in range(len(weights))])
-        started = (self.k <= self.whole) * jnp.ones_like(self.lags)
-        _, coefficients = lax.scan(coefficient, started, weights / factorials[:, None])
-        load = safe(self.arrivals < 1000, self.load, 0.0)
-        return jnp.exp(-self.arrivals) * horner(coefficients, load)
+        terms = len(weights)
+        weights = weights / _FACTORIALS[:terms, None]
+        coefficients = jnp.einsum("ik,ik...->i...", weights, self._lag_powers[:terms])
+        return jnp.exp(-self.arrivals) * _dot(self._load_powers[:terms], coefficients)
 
     def _flux(self, weights: np.ndarray) -> Array:
         """The sum of weights[k] dT_k/ds, over a."""
@@ -64,10 +79,13 @@ class Exits:
 
     def _total(self, weights: np.ndarray) -> Array:
         """The sum of weights[k] T_k, for weights[1] = 1."""
-        first = jnp.exp(-self.load) * -jnp.expm1(-self.load * safe(self.whole > 0, self.lags[1], 0))
+        late_first = self.load * safe(self.whole > 0, self.lags[1], 0.0)
+        first = jnp.exp(-self.load) * late_first * decay_moment(0, late_first)
         weights, i = weights * (_K > 1), _K[:HORIZON, None]
         series = self._polynomial((weights * (i >= _K))[:_SERIES_TERMS])
-        ever = horner(weights.reshape(self.k.shape) * (self.k <= self.whole), jnp.exp(-self.load))
+        ever = _dot(
+            _powers(jnp.exp(-self.load)), weights.reshape(self.k.shape) * (self.k <= self.whole)
+        )
         complement = ever - self._polynomial(weights * (i < _K))
         return first + jnp.where(self.arrivals < _FEW, series, complement)
 

@@ -58,7 +58,7 @@ def _search(base: Kernel, name: str, arguments: Arguments) -> Array:
         Watch.begin(jax.tree.map(lambda x: x[0], samples)),
         samples,
     )
-    return polish(sample, watch.best.left, watch.best.right, watch.found)
+    return polish(sample, *watch.bracket, watch.found)
 
 
 def maximum(base: Kernel, name: str) -> tuple[Kernel, Kernel]:

@@ -76,7 +76,7 @@ def decay_moment(order: int, y: Array) -> Array:
     small = y < 0.25
     terms = [(-1) ** k / (math.factorial(k) * (k + order + 1)) for k in range(13)]
     z = safe(~small, y)
-    mean = -jnp.expm1(-z) / z
+    mean = (1 - jnp.exp(-z)) / z  # XLA vectorises exp, but not expm1
     closed = (mean - jnp.exp(-z)) / z if order else mean
     return jnp.where(small, horner(terms, safe(small, y, 0.0)), closed)
 

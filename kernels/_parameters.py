@@ -45,7 +45,6 @@ class Times:
     value: Any
     finite: bool = _static(True)  # some may be finite
     infinite: bool = _static(True)  # some may be infinite
-    rising: bool = _static(False)  # they are sorted
     even: bool = _static(False)  # they rise in equal steps
     from_zero: bool = _static(False)  # the first is 0
     varied: bool = _static(False)  # a derivative is being taken along them
@@ -60,9 +59,8 @@ class Times:
             and t[-1] > t[0]
             and np.allclose(t, np.linspace(t[0], t[-1], t.size), rtol=2e-15, atol=0)
         )
-        rising = bool(finite.all() and (np.diff(t) >= 0).all())
         from_zero = even and bool(t[0] == 0)
-        return cls(values, bool(finite.any()), not finite.all(), rising, even, from_zero)
+        return cls(values, bool(finite.any()), not finite.all(), even, from_zero)
 
 
 FOREVER: Any = math.inf

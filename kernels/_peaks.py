@@ -3,21 +3,15 @@
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ._parameters import Real
-from ._roots import Sample, choose
+from ._roots import Sample
 
 PROMINENCE = 1e-9
 
 # Even at prominence 0 a maximum must stand clear of rounding.
 ROUNDING = 2e-13
-
-
-class Peak(NamedTuple):
-    left: Sample
-    right: Sample
-    height: Array  # -inf for no peak
 
 
 def _height(a: Sample, b: Sample) -> Array:
@@ -29,21 +23,29 @@ def _height(a: Sample, b: Sample) -> Array:
 
 
 class Watch(NamedTuple):
-    """A peak is `pending` once it stands above an earlier sample, and `best` after a later one."""
+    """A peak is `pending` once it stands above an earlier sample, and `best` after a later one.
+
+    Each is one array, so that XLA updates it in one pass: the two samples around the peak, and
+    then its height, which is -inf for no peak.
+    """
 
     last: Sample
     lowest: Array
-    pending: Peak
-    best: Peak
+    pending: Array
+    best: Array
 
     @classmethod
     def begin(cls, first: Sample) -> Self:
-        none = Peak(first, first, jnp.full_like(first.value, -jnp.inf))
+        none = jnp.stack([*first, *first, jnp.full_like(first.value, -jnp.inf)])
         return cls(first, first.value, none, none)
 
     @property
     def found(self) -> Array:
-        return self.best.height > -jnp.inf
+        return self.best[-1] > -jnp.inf
+
+    @property
+    def bracket(self) -> tuple[Sample, Sample]:
+        return Sample(*self.best[:3]), Sample(*self.best[3:6])
 
     def see(self, sample: Sample, prominence: Real) -> "Watch":
         """Take the next sample, in order of x. One that is NaN ends no bracket and starts none."""
@@ -51,11 +53,16 @@ class Watch(NamedTuple):
         def stands(height: Array, over: Array) -> Array:
             return height - over > jnp.maximum(prominence, ROUNDING) * jnp.abs(height)
 
+        def weigh(pending: Array, best: Array) -> tuple[Array, Array]:
+            height = _height(self.last, sample)
+            leads = turned & stands(height, self.lowest) & (height > pending[-1])
+            pending = jnp.where(leads, jnp.stack([*self.last, *sample, height]), pending)
+            return pending, jnp.where(stands(pending[-1], sample.value), pending, best)
+
         before, after = self.last.slope, sample.slope
         turned = (before >= 0) & (after <= 0) & (before > after)
-        peak = Peak(self.last, sample, _height(self.last, sample))
-        rival = jnp.maximum(self.pending.height, self.best.height)
-        leads = turned & stands(peak.height, self.lowest) & (peak.height > rival)
-        pending = choose(leads, peak, self.pending)
-        best = choose(stands(pending.height, sample.value), pending, self.best)
-        return Watch(sample, jnp.fmin(self.lowest, sample.value), pending, best)
+        confirms = (self.pending[-1] > self.best[-1]) & stands(self.pending[-1], sample.value)
+        peaks = lax.cond(
+            (turned | confirms).any(), weigh, lambda *same: same, self.pending, self.best
+        )
+        return Watch(sample, jnp.fmin(self.lowest, sample.value), *peaks)

@@ -43,7 +43,7 @@ def _final_moment(load: Real, spread: int) -> Array:
 
 def _sum_cost(given: Arguments) -> float:
     times = shape_of({key: given[key] for key in ("t", "tau")})
-    return 30 + 4000 * math.prod(times) / math.prod(shape_of(given))
+    return 40 + 15000 * math.prod(times) / math.prod(shape_of(given))
 
 
 @kernel("throughput j", -1, cost=_sum_cost)

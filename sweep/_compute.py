@@ -29,15 +29,29 @@ def find_devices(device: str) -> list[Any]:
         ) from None
 
 
+@functools.cache
+def _compiler_options(platform: str) -> dict[str, Any]:
+    """Each core has a tile of its own, so XLA's splitting of single operations only gets in the way."""
+    options: dict[str, Any] = {
+        "xla_cpu_multi_thread_eigen": False,
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    }
+    try:
+        jax.jit(abs, compiler_options=options).lower(1).compile()
+    except RuntimeError:  # XLA renames its options from time to time
+        return {}
+    return options if platform == "cpu" else {}
+
+
 class _Program:
     """A jitted kernel. Threads that meet a new shape together wait for one compilation."""
 
-    def __init__(self, kernel: Kernel, outputs: tuple[str, ...]) -> None:
+    def __init__(self, kernel: Kernel, outputs: tuple[str, ...], platform: str) -> None:
         def tile(arguments: Arguments) -> dict[str, Array]:
             found = kernel.evaluate(arguments)
             return {name: found[name].astype(float) for name in outputs}
 
-        self._jitted = jax.jit(tile)
+        self._jitted = jax.jit(tile, compiler_options=_compiler_options(platform))
         self._locks: dict[Any, threading.Lock] = {}
         self._ready: set[Any] = set()
 
@@ -67,7 +81,7 @@ _finding = threading.Lock()
 def evaluate(job: Job, selection: Selection, device: Any) -> Values:
     """The job's outputs at a selection along each of its dimensions."""
     with _finding:
-        program = _program(job.kernel, job.outputs)
+        program = _program(job.kernel, job.outputs, device.platform)
     results = program(job.arguments(selection), device)
     return {
         name: pad_states(job, _sound(job, name, np.asarray(y), selection))

@@ -59,9 +59,9 @@ class Executor:
             if self.dask:
                 _cluster.execute(work, backlog, bar.update, self.scheduler, self.lanes, self.device)
             else:
-                # One thread more keeps the cores busy while another waits on the store.
-                spare = self.workers is None and work.target is not None and work.target.shared
-                self._on_threads(work, backlog, bar.update, min(count, self.lanes + spare))
+                # One thread more keeps the cores busy while another waits on Python or the store.
+                threads = self.lanes + (self.workers is None and len(self.devices) == 1)
+                self._on_threads(work, backlog, bar.update, min(count, threads))
 
     def _on_threads(
         self, work: Work, tasks: Iterable[Task], tick: Callable[[], Any], threads: int

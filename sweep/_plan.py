@@ -19,8 +19,10 @@ STATE = "state"
 Box: TypeAlias = tuple[slice, ...]
 Selection: TypeAlias = tuple[slice | np.ndarray, ...]
 
-# Values and nanoseconds per tile. A CPU's tile stays near its cache; an accelerator's fills it.
-_CPU_TILE, _ACCELERATOR_TILE = (2**19, 5e7), (2**24, 2e9)
+# The most values in a tile, and the nanoseconds past which it is halved further. A CPU's tile is
+# also halved down to its cache, unless calling the kernel would then cost more than running it.
+_CPU_TILE, _ACCELERATOR_TILE = (2**20, 5e7), (2**24, 2e9)
+_CACHED_VALUES, _CALL = 2**18, 3e6
 
 # The routes through time keep a few dozen numbers per time and chain.
 _MOST_TIMES = 4096
@@ -160,8 +162,9 @@ class Job:
             tile[i] = -(-tile[i] // -(-tile[i] // _MOST_TIMES))
         while math.prod(tile) > 1:
             cost, points = self._cost(tile), math.prod(tile)
-            large = points * math.prod(self.states) > most_values
-            if not large and cost * points < most_time:
+            values = points * math.prod(self.states)
+            large, cached = values > most_values, values <= _CACHED_VALUES or self.accelerated
+            if not large and cost * points < (most_time if cached else _CALL):
                 break
             halves = [[*tile[:i], -(-n // 2), *tile[i + 1 :]] for i, n in enumerate(tile) if n > 1]
             costs = [self._cost(half) for half in halves]

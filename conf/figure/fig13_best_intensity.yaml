@@ -5,4 +5,4 @@ x: t
 curves:
   - {output: lam_at_max_exited_variance, label: variance}
   - {output: lam_at_max_exited_mean, label: mean}
-axes: {xlabel: 'stopping time $t$', ylabel: '$\lambda$ at the maximum', xlim: [1, 20], ylim: [0, 1.05]}
+axes: {xlabel: 'stopping time $t$', ylabel: '$\lambda$ at the maximum', xlim: [1, 20], xticks: [1, 5, 10, 15, 20], ylim: [0, 1.05]}

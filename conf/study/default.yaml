@@ -4,11 +4,11 @@ study: default
 model: circular
 grid:
   N: [2, 3, 10]
-  lam: log:0.01:100:192
+  lam: log:0.01:100:201
   mu_star: lin:0.005:1:200
-  t: lin:0:50:101
+  t: lin:0:20:101
 outputs: [throughput, dthroughput_dlam, phase]
 plot:
   - {output: phase, x: lam, y: mu_star, col: N, curves: [lam_at_max_throughput]}
-  - {output: throughput, x: t, y: lam, col: N, at: {mu_star: 0.1}}
-  - {output: dthroughput_dlam, x: lam, y: mu_star, col: N, at: {t: 50}}
+  - {output: throughput, x: t, hue: lam, col: N, at: {mu_star: 0.1, lam: [0.3, 1, 3, 10]}}
+  - {output: dthroughput_dlam, x: lam, y: mu_star, col: N, at: {t: 20}}

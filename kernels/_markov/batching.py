@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from .._parameters import Times
 from . import routes
 from .generator import MATMUL_FROM, Process, product
 
+T = TypeVar("T")
+
 
 class Chains(NamedTuple):
     """Chains of one size. `build` makes a block of them from flat arguments."""
@@ -23,34 +25,30 @@ class Chains(NamedTuple):
     arguments: Arguments
 
 
-def _block(size: int, platform: str) -> int:
+def _block(size: int, count: int) -> int:
     """Chains per block. A CPU wants them in cache; an accelerator wants all it can hold."""
-    if platform != "cpu":
-        return max(1, 2**22 // size**2)
-    return 64 if size <= 6 else 16 if size < MATMUL_FROM else 4 if size < 64 else 1
+    if platform() != "cpu":
+        return min(max(1, 2**22 // size**2), count)
+    most = 120 if size <= 6 else 40 if size < MATMUL_FROM else 1
+    even = -(-count // -(-count // most))
+    return min(even + -even % 4, most, count)  # whole vectors
 
 
-def each(
-    chains: Chains, solve: Callable[..., Array], shape: tuple[int, ...], *extra: Array
-) -> Array:
+def each(chains: Chains, solve: Callable[..., T], shape: tuple[int, ...], *extra: Array) -> T:
     """Call solve(process, *extra) on blocks of all chains in `shape`. Returns [chain, ...]."""
     count = math.prod(shape)
+    block = _block(chains.size, count)
     flat = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), (chains.arguments, extra))
-    block = min(_block(chains.size, platform()), count)
 
-    def solve_from(first: Array | int) -> Array:
-        some, more = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, first, block), flat)
-        return solve(chains.build(some), *more)
+    def solve_block(given: tuple[Arguments, tuple[Array, ...]]) -> T:
+        return solve(chains.build(given[0]), *given[1])
 
     if block == count:
-        return solve_from(0)
-    # The last block slides back over the one before it, so nothing is padded.
-    firsts = jnp.minimum(jnp.arange(0, count, block), count - block)
-    values = lax.map(solve_from, firsts)
-    values = values.reshape(-1, *values.shape[2:])
-    if count % block == 0:
-        return values
-    return jnp.concatenate([values[: count - count % block], values[-(count % block) :]])
+        return solve_block(flat)
+    blocks = jax.tree.map(
+        lambda x: jnp.pad(x, (0, -count % block), "edge").reshape(-1, block), flat
+    )
+    return jax.tree.map(lambda y: y.reshape(-1, *y.shape[2:])[:count], lax.map(solve_block, blocks))
 
 
 def platform() -> str:
@@ -71,7 +69,7 @@ def at_finite_times(chains: Chains, t: Times) -> Array:
     ):
         values = each(chains, routes.paired, shape, times).reshape(*shape, -1)
     else:
-        values = each(chains, _sharing(t, times.ravel()), chain_shape)
+        values = _shared(chains, chain_shape, t, times.ravel())
         # Interleave the chains' axes with the times'. Of each pair, one has length 1.
         values = values.reshape(*chain_shape, *time_shape, -1)
         order = [axis for i in range(len(shape)) for axis in (i, i + len(shape))]
@@ -81,30 +79,31 @@ def at_finite_times(chains: Chains, t: Times) -> Array:
     return values
 
 
-def _sharing(t: Times, times: Array) -> Callable[[Process], Array]:
-    """The route for chains that all need the same times."""
+def _shared(chains: Chains, shape: tuple[int, ...], t: Times, times: Array) -> Array:
+    """All chains at all times, as [chain, time, reward]."""
     fixed = lax.stop_gradient(times)
-    order = None if t.rising else jnp.argsort(fixed)
-    back = None if order is None else jnp.argsort(order)
+    # Derivatives stretch all times by one factor, which is the same as scaling the rates.
+    longest = safe(fixed.max() > 0, times[jnp.argmax(fixed)])
 
-    def route(process: Process) -> Array:
-        if t.even:
-            return routes.even(process, fixed, t.from_zero)
-        if order is None:
-            return routes.uneven(process, fixed)
-        return routes.uneven(process, fixed[order])[:, back]
-
-    def varied(process: Process) -> Array:
-        # Derivatives stretch all times by one factor, which is the same as scaling the rates.
-        # A stretch cannot move t = 0, where the first terms of the Taylor series stand in.
+    def solve(process: Process) -> tuple[Array | tuple[Array, Array], list[Array]]:
         generator, start, rewards = process
-        longest = safe(fixed.max() > 0, times[jnp.argmax(fixed)])
-        scaled = generator._replace(rates=generator.rates * (longest / lax.stop_gradient(longest)))
-        terms = []
-        for k in range(1, 4):
-            terms.append(product(start[None], rewards).transpose(2, 0, 1))
-            rewards = (generator.gather(rewards) - generator.exits[:, None] * rewards) / k
-        values = route(process._replace(generator=scaled))
-        return jnp.where(fixed[:, None] > 0, values, horner(terms, times[:, None]))
+        # A stretch cannot move t = 0, where the first terms of the Taylor series stand in.
+        terms = [product(start[None], rewards).transpose(2, 0, 1)]
+        if t.varied:
+            for k in range(1, 4):
+                rewards = (generator.gather(rewards) - generator.exits[:, None] * rewards) / k
+                terms.append(product(start[None], rewards).transpose(2, 0, 1))
+            rates = generator.rates * (longest / lax.stop_gradient(longest))
+            process = process._replace(generator=generator._replace(rates=rates))
+        found = (
+            routes.even(process, fixed, t.from_zero) if t.even else routes.uneven(process, fixed)
+        )
+        return found, terms
 
-    return varied if t.varied else route
+    found, terms = each(chains, solve, shape)
+    count, _, rewards = terms[0].shape
+    values = routes.multiply(*found) if isinstance(found, tuple) else found
+    values = values.reshape(count, -1, rewards)[:, : times.size]
+    return (
+        jnp.where(fixed[:, None] > 0, values, horner(terms, times[:, None])) if t.varied else values
+    )

@@ -59,8 +59,9 @@ class Dynamics:
             generator = generator._replace(rates=jnp.where(valid, generator.rates, 0.0))
             start = jnp.broadcast_to(start * jnp.where(valid, 1.0, jnp.nan), (n, count))
             if reward is None:
-                return Process(generator, start, identity(n, count))
-            return Process(generator, start, jnp.broadcast_to(rewards[reward], (n, count))[:, None])
+                return Process(generator, start, identity(n, count)).padded()
+            column = jnp.broadcast_to(rewards[reward], (n, count))[:, None]
+            return Process(generator, start, column).padded()
 
         return Chains(build, self.size(arguments), {k: arguments[k] for k in self._names})
 
@@ -85,8 +86,8 @@ class Dynamics:
                 return self.steady_cost(arguments)
             n, t = self.size(arguments), arguments["t"]
             chains = math.prod(shape_of({key: arguments[key] for key in self._names}))
-            each_chain = (300 + 3 * n**3) * chains / math.prod(shape_of(arguments))
-            return each_chain + (n / 2 if t.even else n**2)
+            each_chain = (600 + 5 * n**3) * chains / math.prod(shape_of(arguments))
+            return each_chain + (n / 2 if t.even else 2 * n**2)
 
         return Traits(long_name, time_power, check=check, cost=cost, **more)
 

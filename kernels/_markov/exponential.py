@@ -11,6 +11,9 @@ from jax import Array, lax
 
 from .generator import MATMUL_FROM, Generator, add, identity, product
 
+# Squarings between rescalings. Rounding errors grow by 2 to this power.
+_RUN = 6
+
 
 def power_of_two(exponent: Array) -> Array:
     """2 ** exponent exactly, which exp2 does not promise."""
@@ -26,16 +29,32 @@ def taylor_degree(jumps: float) -> int:
     return degree
 
 
-def normalise(p: Array, tallies: bool) -> Array:
+def _mass(p: Array, tallies: bool) -> Array:
+    """The sum that each row of p should hold at 1, as [row, 1, chain]."""
     n = p.shape[0] - tallies
     sums = p[:, :n].sum(1) if n >= MATMUL_FROM else add(p[:, k] for k in range(n))
-    if tallies:
-        sums = sums.at[n].set(p[n, n])
-    return p * (1 / sums)[:, None]
+    return (sums.at[n].set(p[n, n]) if tallies else sums)[:, None]
 
 
 def square(p: Array, tallies: bool) -> Array:
-    return normalise(product(p, p), tallies)
+    """p², rescaled. Its row sums come from p, or XLA would compute the product once for each."""
+    mass = _mass(p, tallies)
+    if tallies:
+        sums = product(p, mass.at[-1].set(0.0)).at[-1].set(mass[-1] ** 2)
+    else:
+        sums = product(p, mass)
+    return product(p, p) * (1 / sums)
+
+
+def square_repeatedly(p: Array, count: Array | int, tallies: bool) -> Array:
+    """p to the power 2 ** count. Rescaling once in a run of squarings is enough, and cheaper."""
+
+    def run(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        left, p = state
+        p = lax.fori_loop(0, jnp.minimum(left, _RUN), lambda _, p: product(p, p), p)
+        return left - _RUN, p * (1 / _mass(p, tallies))
+
+    return lax.while_loop(lambda state: state[0] > 0, run, (jnp.asarray(count, int), p))[1]
 
 
 def exponential(generator: Generator, t: Array) -> Array:
@@ -46,7 +65,8 @@ def exponential(generator: Generator, t: Array) -> Array:
     # A term of the series costs n² per move and a squaring n³, so larger chains take longer steps.
     jumps = 0.25 if n < 8 else 0.5 if n < MATMUL_FROM else 2.0
     # The n counts the jumps that a rare path needs to cross the chain, however short t is.
-    squarings = jnp.ceil(jnp.log2((shift * lax.stop_gradient(t) + n) / jumps)).astype(jnp.int32)
+    expected = jnp.nan_to_num(shift * lax.stop_gradient(t), posinf=0.0).max()
+    squarings = jnp.ceil(jnp.log2((expected + n) / jumps))
     step = t * power_of_two(-squarings)
     moves = generator._replace(rates=generator.rates * step)
     stay = ((shift - exits) * step)[:, None]
@@ -56,8 +76,5 @@ def exponential(generator: Generator, t: Array) -> Array:
     def horner(k: Array, p: Array) -> Array:
         return eye + (stay * p + moves.gather(p)) * (1.0 / (degree - k).astype(jnp.float64))
 
-    def double(k: Array, p: Array) -> Array:
-        return jnp.where(k < squarings, square(p, generator.tallies), p)
-
     p = lax.fori_loop(0, degree, horner, identity(n, chains))
-    return lax.fori_loop(0, squarings.max(), double, normalise(p, generator.tallies))
+    return square_repeatedly(p, squarings, generator.tallies)

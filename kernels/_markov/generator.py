@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 # Below this many states a product is quickest as multiply-adds across the block. From here on a
-# library matrix product wins.
-MATMUL_FROM = 24
+# library matrix product wins, the more so on a multiple of 8.
+MATMUL_FROM = 20
 
 
 class Generator(NamedTuple):
@@ -56,6 +56,17 @@ class Process(NamedTuple):
     start: Array  # [state, chain]
     rewards: Array  # [state, reward, chain]
 
+    def padded(self) -> "Process":
+        """With unreachable states added, to reach a size that the matrix product likes."""
+        n = self.generator.size
+        more = -n % 8 * (n >= MATMUL_FROM)
+        generator = Generator(
+            np.pad(self.generator.targets, ((0, 0), (0, more))),
+            jnp.pad(self.generator.rates, ((0, 0), (0, more), (0, 0))),
+        )
+        rewards = jnp.pad(self.rewards, ((0, more), (0, 0), (0, 0)))
+        return Process(generator, jnp.pad(self.start, ((0, more), (0, 0))), rewards)
+
     def integrated(self) -> "Process":
         """The process whose reward is the integral over time of this one's single reward."""
         n, chains = self.start.shape
@@ -77,7 +88,8 @@ def add(terms: Iterable[Array]) -> Array:
 
 def product(a: Array, b: Array) -> Array:
     """[i, k, chain] times [k, j, chain]."""
-    if a.shape[1] >= MATMUL_FROM:
+    # A narrow block gains nothing from multiply-adds, which are the slower to compile.
+    if a.shape[1] >= (MATMUL_FROM if a.shape[2] >= 16 else 7):
         return jnp.einsum("ikc,kjc->ijc", a, b)
     return add(a[:, k, None] * b[None, k] for k in range(a.shape[1]))
 

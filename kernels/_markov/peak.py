@@ -68,4 +68,4 @@ def peak_time(process: Process, prominence: Array) -> Array:
         return Sample(t, value, change / t)
 
     watch = watch_in_time(process, prominence)
-    return polish(sample, watch.best.left, watch.best.right, watch.found)
+    return polish(sample, *watch.bracket, watch.found)

@@ -1,4 +1,7 @@
-"""Expected rewards of a block of chains at finite times, as [chain, time, reward]."""
+"""Expected rewards of a block of chains at finite times, as [chain, time, reward].
+
+Each route wins where it shares the most: nothing, the powers of one step, or the binary digits.
+"""
 
 import math
 
@@ -7,10 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from .._parameters import LARGEST
-from .exponential import exponential, power_of_two, square, taylor_degree
+from .exponential import exponential, power_of_two, square, square_repeatedly, taylor_degree
 from .generator import MATMUL_FROM, Process, add, identity, product
 
-Pair = tuple[Array, Array]
 Triple = tuple[Array, Array, Array]
 
 
@@ -21,39 +23,45 @@ def paired(process: Process, t: Array) -> Array:
     return jnp.moveaxis(product(reached, rewards), -1, 0)
 
 
-def even(process: Process, t: Array, from_zero: bool) -> Array:
-    """Equal steps: one exponential P per chain, then one dot product per point."""
+def even(process: Process, t: Array, from_zero: bool) -> tuple[Array, Array]:
+    """Equal steps: with P the exponential of one step, point ab + c is (p P^(ab)) · (P^c r).
+
+    Returns the two factors, for `multiply`.
+    """
     generator, start, rewards = process
     n, m, chains = rewards.shape
     doublings = round(math.log2(max(t.size / m, 1)) / 2)
     short, long = 2**doublings, -(-t.size // 2**doublings)
     step = exponential(generator, (t[-1] - t[0]) / (t.size - 1))
-    stride = lax.fori_loop(0, doublings, lambda _, p: square(p, generator.tallies), step)
+    stride = square_repeatedly(step, doublings, generator.tallies)
     first = start[None] if from_zero else product(start[None], exponential(generator, t[0]))
-    _, left = lax.scan(lambda p, _: (product(p, stride), p[0]), first, length=long)
-    _, right = lax.scan(lambda r, _: (product(step, r), r), rewards, length=short)
-    left = left.transpose(2, 0, 1)
-    right = right.transpose(3, 1, 0, 2).reshape(chains, n, short * m)
-    left, right = lax.optimization_barrier((left, right))
-    if n >= MATMUL_FROM:
-        values = left @ right
-    else:
-        values = add(left[:, :, k, None] * right[:, None, k] for k in range(n))
-    return values.reshape(chains, long * short, m)[:, : t.size]
+    unroll = 4 if n >= MATMUL_FROM else 1  # with a single chain, the loop costs more than its body
+    _, left = lax.scan(lambda p, _: (product(p, stride), p[0]), first, length=long, unroll=unroll)
+    _, right = lax.scan(lambda r, _: (product(step, r), r), rewards, length=short, unroll=unroll)
+    return left.transpose(2, 0, 1), right.transpose(3, 1, 0, 2).reshape(chains, n, short * m)
+
+
+def multiply(left: Array, right: Array) -> Array:
+    """The points of `even`, as [chain, time × reward], with a few spare times at the end.
+
+    Done once for all blocks, this writes each point straight to its place.
+    """
+    n = right.shape[1]
+    if n > 6:
+        return (left @ right).reshape(len(left), -1)
+    return add(left[:, :, k, None] * right[:, None, k] for k in range(n)).reshape(len(left), -1)
 
 
 def uneven(process: Process, t: Array) -> Array:
-    """Any rising times. Each is split into a whole number of short steps and a remainder.
+    """Any times. Each is split into a whole number of short steps and a remainder.
 
     The remainders share one Poisson-weighted series, which makes them a single matrix product.
-    The whole numbers share one ladder of squarings, a rung for each binary digit; the times too
-    short to have that digit lead the list, and are skipped.
+    The whole numbers share one ladder of squarings, with a rung for each binary digit, which is
+    applied only to the times that have that digit.
     """
     generator, start, rewards = process
     n, _, chains = rewards.shape
-    jumps, wanted = 4.0, t.size
-    group = min(16 if n < MATMUL_FROM else 64, t.size)
-    t = jnp.pad(t, (0, -t.size % group), mode="edge")
+    jumps, group = 4.0, min(16, t.size)
     exits = generator.exits
     fastest = jnp.maximum(lax.stop_gradient(exits.max()), 1 / LARGEST)
     unit = power_of_two(jnp.floor(jnp.log2(jumps / fastest)))
@@ -62,26 +70,25 @@ def uneven(process: Process, t: Array) -> Array:
     shift = jumps / unit
     jump = (generator.off_diagonal() + identity(n, chains) * (shift - exits)[:, None]) / shift
 
-    def term(carry: Pair, k: Array) -> tuple[Pair, Pair]:
-        p, weight = carry
-        return (product(p, jump), weight * rest / k), (p[0], weight)
-
     orders = np.arange(1.0, n + taylor_degree(jumps))
-    _, (visited, weights) = lax.scan(term, (start[None], jnp.exp(-rest)), orders)
+    _, visited = lax.scan(lambda p, _: (product(p, jump), p[0]), start[None], orders)
+    _, weights = lax.scan(lambda w, k: (w * rest / k, w), jnp.exp(-rest), orders)
 
     def climb(carry: Triple) -> Triple:
         p, steps, rung = carry
         higher = jnp.floor(steps / 2)
-        odd = (steps > 2 * higher)[:, None, None]
+        odd = steps > 2 * higher
+        (moving,) = jnp.nonzero(odd, size=t.size + group, fill_value=t.size)
 
         def advance(g: Array, p: Array) -> Array:
-            rows, moved = (lax.dynamic_slice_in_dim(x, g * group, group) for x in (p, odd))
-            rows = lax.optimization_barrier(jnp.where(moved, product(rows, rung), rows))
-            return lax.dynamic_update_slice_in_dim(p, rows, g * group, 0)
+            rows = lax.dynamic_slice_in_dim(moving, g * group, group)
+            return p.at[rows].set(
+                product(p.at[rows].get(mode="clip"), rung), mode="drop", unique_indices=True
+            )
 
-        p = lax.fori_loop((steps == 0).sum() // group, t.size // group, advance, p)
+        p = lax.fori_loop(0, -(-odd.sum() // group), advance, p)
         return p, higher, square(rung, generator.tallies)
 
-    ladder = (jnp.tensordot(weights, visited, (0, 0)), steps, exponential(generator, unit))
-    p, _, _ = lax.while_loop(lambda carry: carry[1][-1] > 0, climb, ladder)
-    return jnp.moveaxis(product(p, rewards), -1, 0)[:, :wanted]
+    ladder = (jnp.tensordot(weights.T, visited, 1), steps, exponential(generator, unit))
+    p, _, _ = lax.while_loop(lambda carry: carry[1].max() > 0, climb, ladder)
+    return jnp.moveaxis(product(p, rewards), -1, 0)

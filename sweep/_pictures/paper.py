@@ -34,7 +34,7 @@ def draw_figures(folder: Path, overwrite: bool) -> Iterator[Path]:
     folder.mkdir(parents=True, exist_ok=True)
     for name, recipe in recipes.items():
         if recipe is None:
-            with canvas.drawing(paths[name], 7.0, 2.5, _DPI) as figure:
+            with canvas.drawing(paths[name], 7.0, 2.8, _DPI) as figure:
                 _chain(figure.subplots())
         else:
             panels = recipe.get("panels", [{}])
@@ -94,7 +94,7 @@ def _chain(ax: Axes) -> None:
         arrow((i + 0.2, 0.15), (i + 0.8, 0.15), -0.4, r"\lambda", 0.42)
     for i, rate in enumerate([r"\mu", r"2\mu", r"3\mu", r"(N{-}1)\mu"]):
         arrow((i + 0.8, -0.15), (i + 0.2, -0.15), -0.4, rate, -0.42)
-    arrow((4.92, -0.24), (0.08, -0.24), -0.3, r"\mu^*", -1.12)
+    arrow((5, -0.25), (0, -0.25), -0.4, r"\mu^*", -1.4)
     ax.text(5, 0.42, "blocked", ha="center", va="center")
-    ax.set(xlim=(-0.4, 5.4), ylim=(-1.3, 0.65), aspect="equal")
+    ax.set(xlim=(-0.4, 5.4), ylim=(-1.55, 0.65), aspect="equal")
     ax.set_axis_off()
