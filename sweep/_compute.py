@@ -29,29 +29,37 @@ def find_devices(device: str) -> list[Any]:
         ) from None
 
 
+# Each core has a tile of its own, so XLA's splitting of single operations only gets in the way.
+_ONE_CORE = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+# For a small job: little more than half the compile time, for code about five times slower.
+# (xla_cpu_use_fusion_emitters=False compiles faster still, but its nested loops can hang.)
+_HASTY = {"xla_backend_optimization_level": 0}
+
+
 @functools.cache
-def _compiler_options(platform: str) -> dict[str, Any]:
-    """Each core has a tile of its own, so XLA's splitting of single operations only gets in the way."""
-    options: dict[str, Any] = {
-        "xla_cpu_multi_thread_eigen": False,
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    }
+def _exists(option: str, value: Any) -> bool:
+    """XLA drops and renames its options from one release to the next."""
     try:
-        jax.jit(abs, compiler_options=options).lower(1).compile()
-    except RuntimeError:  # XLA renames its options from time to time
-        return {}
-    return options if platform == "cpu" else {}
+        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+    except RuntimeError:
+        return False
+    return True
 
 
 class _Program:
     """A jitted kernel. Threads that meet a new shape together wait for one compilation."""
 
-    def __init__(self, kernel: Kernel, outputs: tuple[str, ...], platform: str) -> None:
+    def __init__(self, kernel: Kernel, outputs: tuple[str, ...], cpu: bool, small: bool) -> None:
         def tile(arguments: Arguments) -> dict[str, Array]:
             found = kernel.evaluate(arguments)
             return {name: found[name].astype(float) for name in outputs}
 
-        self._jitted = jax.jit(tile, compiler_options=_compiler_options(platform))
+        wanted = _ONE_CORE | (_HASTY if small else {})
+        options = {key: value for key, value in wanted.items() if cpu and _exists(key, value)}
+        self._jitted = jax.jit(tile, compiler_options=options)
         self._locks: dict[Any, threading.Lock] = {}
         self._ready: set[Any] = set()
 
@@ -81,7 +89,7 @@ _finding = threading.Lock()
 def evaluate(job: Job, selection: Selection, device: Any) -> Values:
     """The job's outputs at a selection along each of its dimensions."""
     with _finding:
-        program = _program(job.kernel, job.outputs, device.platform)
+        program = _program(job.kernel, job.outputs, device.platform == "cpu", job.small)
     results = program(job.arguments(selection), device)
     return {
         name: pad_states(job, _sound(job, name, np.asarray(y), selection))

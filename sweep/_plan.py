@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ._request import Request
+from ._request import POINT, Request
 from .kernels._autodiff import Arguments
 from .kernels._kernel import Kernel
 from .kernels._parameters import Count, Times
@@ -29,6 +29,9 @@ _MOST_TIMES = 4096
 
 # Nanoseconds of padding worth one more compilation, which the disk cache makes cheap to repeat.
 _COMPILATION = 3e8
+
+# Nanoseconds of work below which a compilation is not worth optimising.
+_SMALL = 2e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +143,7 @@ class Job:
         """Nanoseconds per point in a tile of this shape."""
         arguments = self._sketch(tuple(slice(n) for n in tile))
         arguments |= {key: replace(arguments[key], bound=n) for key, n in counts.items()}
-        return self.kernel.traits.cost(arguments)
+        return float(self.kernel.traits.cost(arguments))
 
     def _sizing(self) -> dict[str, np.ndarray]:
         kinds = self.kernel.parameters
@@ -155,9 +158,9 @@ class Job:
         tile = list(self.shape)
         smallest = {key: int(x.min()) for key, x in self._sizing().items()}
         padding = (self._cost(tile) - self._cost(tile, **smallest)) * math.prod(tile)
-        for i in self._along("shape", *["size"] * (padding > 2 * _COMPILATION)):
-            if i in self._along("shape") or tile[i] <= 256:
-                tile[i] = 1
+        uneven = [i for i in self._along("size") if padding > 2 * _COMPILATION and tile[i] <= 256]
+        for i in self._along("shape") + uneven:
+            tile[i] = 1
         for i in self._along("time"):
             tile[i] = -(-tile[i] // -(-tile[i] // _MOST_TIMES))
         while math.prod(tile) > 1:
@@ -194,6 +197,11 @@ class Job:
                     bounds, waste, padded = [*bounds, size], 0.0, cost
             found[key] = bounds
         return found
+
+    @cached_property
+    def small(self) -> bool:
+        shapes = math.prod(self.shape[i] for i in self._along("shape") if self.dims[i] != POINT)
+        return self._cost(self.tile) * math.prod(self.shape) < _SMALL * shapes
 
     @property
     def tiles(self) -> tuple[int, ...]:

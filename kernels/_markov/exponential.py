@@ -36,18 +36,12 @@ def _mass(p: Array, tallies: bool) -> Array:
     return (sums.at[n].set(p[n, n]) if tallies else sums)[:, None]
 
 
-def square(p: Array, tallies: bool) -> Array:
-    """p², rescaled. Its row sums come from p, or XLA would compute the product once for each."""
-    mass = _mass(p, tallies)
-    if tallies:
-        sums = product(p, mass.at[-1].set(0.0)).at[-1].set(mass[-1] ** 2)
-    else:
-        sums = product(p, mass)
-    return product(p, p) * (1 / sums)
+def square(p: Array, count: Array | int, tallies: bool) -> Array:
+    """p to the power 2 ** count. Rescaling once in a run of squarings is enough, and cheaper.
 
-
-def square_repeatedly(p: Array, count: Array | int, tallies: bool) -> Array:
-    """p to the power 2 ** count. Rescaling once in a run of squarings is enough, and cheaper."""
+    Give a traced count even for one squaring: without the loop's boundary XLA fuses the product
+    into the rescaling, and computes it once for every term of a row's sum.
+    """
 
     def run(state: tuple[Array, Array]) -> tuple[Array, Array]:
         left, p = state
@@ -77,4 +71,4 @@ def exponential(generator: Generator, t: Array) -> Array:
         return eye + (stay * p + moves.gather(p)) * (1.0 / (degree - k).astype(jnp.float64))
 
     p = lax.fori_loop(0, degree, horner, identity(n, chains))
-    return square_repeatedly(p, squarings, generator.tallies)
+    return square(p, squarings, generator.tallies)

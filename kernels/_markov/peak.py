@@ -38,8 +38,9 @@ def watch_in_time(process: Process, prominence: Array) -> Watch:
     def octave(state: tuple) -> tuple:
         count, carry, rung, step, _ = state
         carry = walk(carry, rung, step, jnp.where(count == 0, 2, 1) * PER_OCTAVE)
-        higher = jax.jvp(lambda p: square(p, False), rung[:1], rung[1:])
-        return count + 1, carry, higher, 2 * step, _settled(rung[0], carry[1][0])
+        settled = _settled(rung[0], carry[1][0])
+        higher = jax.jvp(lambda p: square(p, ~settled, False), rung[:1], rung[1:])
+        return count + 1, carry, higher, 2 * step, settled
 
     drift = generator.gather(rewards) - generator.exits[:, None] * rewards
     value, slope = (product(start[None], r)[0, 0] for r in (rewards, drift))

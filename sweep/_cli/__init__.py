@@ -52,9 +52,9 @@ examples:
 
 _SELECT = "NAME=VALUE, NAME=[A,B] or NAME=LOW..HIGH selects along a coordinate."
 _COMMANDS = {
-    "models": "List the models and studies, or one model's outputs.\n\nexample: clogsweep models erlang",
+    "models": "List the models and studies, or one model.\n\nexample: clogsweep models erlang",
     "info": "Show a store's progress and provenance.\n\nexample: clogsweep info scan.zarr --verify",
-    "plot": "Draw one output of a store. output=NAME chooses it; x=NAME with y=NAME makes a heat map,\n"
+    "plot": "Draw one output, chosen by output=NAME. x=NAME with y=NAME makes a heat map,\n"
     "and with hue=NAME lines; col=NAME makes panels; scale=lin or log is for the values.\n"
     f"{_SELECT}\n\nexample: clogsweep plot scan.zarr output=throughput x=t hue=N lam=2 -o j.png",
     "export": f"Write a store as .csv or .nc. outputs=[A,B] chooses outputs.\n{_SELECT}\n\n"

@@ -22,7 +22,7 @@ from .._run import carry_out
 from .commands import picture_path
 from .config import Invocation, Settings
 
-_OPTIMIZE = {"objective": None, "over": {}, "minimize": False, "starts": 8, "steps": 100}
+_OPTIMIZE = ("objective", "over", "minimize", "starts", "steps")
 
 # Overrides of these change what is computed, and so the name of the default store.
 _DEFINING = ("model", "grid", "points", "outputs", "method", "seed", "samples", "optimize")
@@ -38,12 +38,12 @@ def _request(settings: Settings) -> Request:
         raise ValueError("model must be given, got none; `clogsweep models` lists them")
     source, outputs, get = settings["model"], settings.get("outputs"), settings.get
     if "optimize" in settings:
-        from .._optimize import Problem
+        from .._optimize.problem import Problem
 
-        given = _OPTIMIZE | words.keyed(settings["optimize"], _OPTIMIZE, "optimize key", "optimize")
+        given = words.keyed(settings["optimize"], _OPTIMIZE, "optimize key", "optimize")
         if outputs is not None:
             raise ValueError(f"outputs must be left out with optimize, got {words.brief(outputs)}")
-        source = Problem.pose(source, grid=get("grid"), **given)
+        source = Problem(source, grid=get("grid"), **{"objective": None, "over": {}} | given)
         outputs = source.outputs
     scalars = {"seed": get("seed"), "samples": get("samples")}
     return make_request(

@@ -1,0 +1,70 @@
+"""All benchmarks, as Markdown: python benchmarks/run.py [PART ...] [--device gpu]
+
+Every measurement has a process of its own, so that first calls and peak memory are its own too.
+"""
+
+import argparse
+import json
+import os
+import platform
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+import accuracy
+import scale
+import speed
+
+PARTS = {
+    "speed": speed.report,
+    "growth": scale.report_growth,
+    "compiling": scale.report_compiling,
+    "stores": scale.report_stores,
+    "accuracy": accuracy.report,
+}
+
+
+def table(*header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    print(
+        "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines),
+        end="\n\n",
+        flush=True,
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
+    parser.add_argument("--device", default="cpu")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - PARTS.keys():
+        parser.error(f"PART must be one of {', '.join(PARTS)}, got {unknown.pop()}")
+
+    def apart(function, *arguments, **environment):
+        """The result of function(device, *arguments) in a new process."""
+        call = f"{function.__module__}.{function.__name__}{options.device, *arguments}"
+        script = f"import json, {function.__module__}; print(json.dumps({call}))"
+        done = subprocess.run(
+            [sys.executable, "-c", script],
+            cwd=Path(__file__).parent,
+            env=os.environ | {"JAX_COMPILATION_CACHE_DIR": ""} | environment,
+            stdout=subprocess.PIPE,
+            check=True,
+        )
+        return json.loads(done.stdout.splitlines()[-1])
+
+    packages = ", ".join(
+        f"{name} {version(name)}" for name in ("jax", "numpy", "scipy", "numba", "zarr")
+    )
+    print(
+        f"{os.cpu_count()} cores, {options.device}, Python {platform.python_version()}, {packages}\n"
+    )
+    for name in options.parts or PARTS:
+        print(f"## {name}\n")
+        PARTS[name](apart, table)
+
+
+if __name__ == "__main__":
+    main()

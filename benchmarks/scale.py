@@ -1,0 +1,129 @@
+"""How cost grows, what compiling takes, and sweeps into a store."""
+
+import itertools
+import shutil
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from speed import EVEN, MU_STAR, SPREAD, circular, sweep
+from timing import by_turns, once, peak_mib, rounded
+
+import clogsweep
+
+GROWTH = {
+    **{
+        f"N={N}": circular(lams, N, EVEN)
+        for N, lams in [(2, 512), (5, 256), (10, 128), (20, 32), (50, 8)]
+    },
+    **{f"N={N}": circular(lams, N, EVEN, MU_STAR[::8]) for N, lams in [(100, 16), (200, 4)]},
+    **{f"N=10, {n:,} even times": circular(128, 10, np.linspace(0, 50, n)) for n in (16, 4096)},
+    **{
+        f"N=10, {n:,} log times": circular(16, 10, np.geomspace(*SPREAD[[0, -1]], n))
+        for n in (16, 256, 4096)
+    },
+    "N=10, ten times the λ": circular(1280, 10, EVEN),
+}
+
+
+def measure_growth(device):
+    runs = {name: sweep(device, "circular", grid, "throughput") for name, grid in GROWTH.items()}
+    seconds, results = by_turns(runs)
+    return {name: [results[name].size, 1e9 * seconds[name] / results[name].size] for name in runs}
+
+
+def report_growth(apart, table):
+    rows = [[name, f"{size:,}", rounded(ns)] for name, (size, ns) in apart(measure_growth).items()]
+    table("throughput in time", "points", "ns per point", rows=rows)
+
+
+def measure_compiling(device):
+    import jax
+
+    events = []
+    jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
+    clogsweep.run("erlang", {"lam": 1, "N": 1})
+    events.clear()
+    run = sweep(
+        device, "circular", {"N": "int:2:50"} | circular(128, "int:2:50", EVEN), "throughput"
+    )
+    first, warm = once(run)[0], once(run)[0]
+    return [events.count("cache_misses"), events.count("cache_hits"), f"{first:.1f}", f"{warm:.1f}"]
+
+
+def report_compiling(apart, table):
+    with tempfile.TemporaryDirectory() as cache:
+        settings = {
+            "JAX_COMPILATION_CACHE_DIR": cache,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        rows = [[name, *apart(measure_compiling, **settings)] for name in ("first", "second")]
+    table(
+        "process, N=2..50 × 128 × 64 × 256",
+        "compiled",
+        "from the cache",
+        "first call, s",
+        "warm, s",
+        rows=rows,
+    )
+
+
+def _grid(points):
+    return circular(round(points / MU_STAR.size / EVEN.size), 3, EVEN)
+
+
+def measure_memory(device, points):
+    with tempfile.TemporaryDirectory() as folder:
+        clogsweep.run  # noqa: B018 (imports are not timed)
+        taken, _ = once(
+            lambda: clogsweep.run("circular", _grid(points), store=folder, device=device)
+        )
+        size = sum(path.stat().st_size for path in Path(folder).rglob("*") if path.is_file())
+    return [f"{points:.0e}", f"{peak_mib():.0f}", f"{taken:.1f}", f"{size / 2**20:,.0f}"]
+
+
+def measure_overlap(device):
+    """The engine whole, then with its writes and with its kernel taken out."""
+    from unittest import mock
+
+    from clogsweep import _work
+    from clogsweep._store.layout import Layout
+
+    grid, produce, kept = _grid(1e8), _work.Work.produce, {}
+
+    def recall(work, task, device):
+        if task not in kept:
+            kept[task] = produce(work, task, device)
+        return kept[task]
+
+    with tempfile.TemporaryDirectory() as folder:
+        stores = (Path(folder, str(number)) for number in itertools.count())
+
+        def whole():
+            store, start = next(stores), time.perf_counter()
+            clogsweep.run("circular", grid, store=store, device=device)
+            taken = time.perf_counter() - start
+            shutil.rmtree(store)
+            return taken
+
+        def computing():
+            with mock.patch.object(Layout, "put"), mock.patch("clogsweep._store.reading.open"):
+                return whole()
+
+        def writing():
+            with mock.patch.object(_work.Work, "produce", recall):
+                return whole()
+
+        turns = [[way() for way in (computing, writing, whole)] for _ in range(6)]
+    return np.median(turns[1:], axis=0).tolist()
+
+
+def report_stores(apart, table):
+    computing, writing, whole = apart(measure_overlap)
+    row = [f"{x:.2f}" for x in (computing, writing, whole, whole / max(computing, writing))]
+    table(
+        "1e8 points: computing alone, s", "writing alone, s", "both, s", "× the slower", rows=[row]
+    )
+    rows = [apart(measure_memory, points) for points in (1e7, 1e8, 1e9)]
+    table("points into a store", "peak MiB", "s, compiling included", "MiB on disk", rows=rows)

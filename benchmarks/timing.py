@@ -1,0 +1,31 @@
+"""Timing by turns, so that a ratio sees the same noise above and below."""
+
+import resource
+import statistics
+import sys
+import time
+
+
+def once(function):
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def by_turns(functions, seconds=6.0, least=3):
+    """The median warm time of each function, and its result."""
+    results = {name: function() for name, function in functions.items()}
+    times, start = {name: [] for name in functions}, time.perf_counter()
+    while min(map(len, times.values())) < least or time.perf_counter() - start < seconds:
+        for name, function in functions.items():
+            times[name].append(once(function)[0])
+    return {name: statistics.median(taken) for name, taken in times.items()}, results
+
+
+def peak_mib():
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def rounded(x):
+    return f"{float(f'{x:.3g}'):,.10g}"

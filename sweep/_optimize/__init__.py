@@ -1,0 +1,47 @@
+"""`clogsweep.optimize`: gradient-based choice of parameters, over a grid of the others."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+from .._run import run
+from ..kernels._chain import Chain
+from .goal import Objective
+from .problem import Problem
+
+
+def optimize(
+    model: str | Chain,
+    objective: Objective,
+    over: Mapping[str, Any],
+    grid: Mapping[str, Any] | None = None,
+    store: str | os.PathLike[str] | None = None,
+    *,
+    minimize: bool = False,
+    starts: int = 8,
+    steps: int = 100,
+    **options: Any,
+) -> xr.Dataset:
+    """Maximise an objective over bounded parameters, at every point of a grid of the others.
+
+    Args:
+        model: As for `run`.
+        objective: An output's name. Or a JAX function whose arguments are named after outputs,
+            parameters, or further keys of the grid. Or a weighted sum of those, as in
+            {"throughput": 1, "mu_star": "-price"}, where a weight is a number or a key of the grid.
+        over: The (lower, upper) bounds of each parameter to choose.
+        grid: The other parameters, as for `run`.
+        store: As for `run`.
+        minimize: Seek the lowest value instead.
+        starts: The number of starting points, spread over the bounds.
+        steps: The most L-BFGS steps from each start.
+        **options: The keyword arguments of `run` that concern points, stores and execution.
+
+    Returns:
+        The best value of each parameter in `over`, the `objective` there, and `status`:
+        0 interior, 1 on a bound, 2 not converged.
+    """
+    problem = Problem(model, objective, over, grid, minimize, starts, steps)
+    return run(problem, grid, problem.outputs, store, **options)  # type: ignore[arg-type]

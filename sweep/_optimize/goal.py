@@ -1,0 +1,114 @@
+"""An objective: what it reads, and how it turns that into one number."""
+
+import hashlib
+import inspect
+import math
+from collections.abc import Callable, Collection, Mapping
+from typing import Annotated, Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._input import words
+from ..kernels._autodiff import Arguments
+from ..kernels._kernel import Kernel
+from ..kernels._model import Model
+from ..kernels._parameters import LARGEST, Parameter, value_of
+
+Objective = str | Mapping[str, Any] | Callable[..., Any]
+
+REQUIRED = inspect.Parameter.empty
+
+
+def _weighted(weights: Any, model: Model) -> tuple[Callable[..., Any], list[str], str]:
+    if not isinstance(weights, Mapping) or not weights:
+        raise ValueError(
+            f"objective must be an output, weights or a function, got {words.brief(weights)}"
+        )
+    terms = []
+    for name, weight in weights.items():
+        factors = [words.match(name, [*model.parameters, *model.names()]) or str(name)]
+        if isinstance(weight, str) and (key := weight.strip().lstrip("+- ")).isidentifier():
+            factors.insert(0, key)
+            weight = -1 if weight.strip().startswith("-") else 1
+        terms.append((words.number(weight, f"the weight of {name}"), factors))
+
+    def total(**values: Array) -> Any:
+        return sum(weight * math.prod(values[f] for f in factors) for weight, factors in terms)
+
+    text = " + ".join(" ".join([f"{w:.16g}"] * (w != 1) + factors) for w, factors in terms)
+    text = text.replace("+ -1 ", "- ").replace("+ -", "- ")
+    return total, [factor for _, factors in terms for factor in factors], text
+
+
+class Goal(NamedTuple):
+    function: Callable[..., Any]
+    inputs: dict[str, Any]  # with their defaults
+    extras: list[str]  # the inputs that are the objective's own parameters
+    text: str | None  # unless it is a user's function
+
+    @classmethod
+    def read(cls, objective: Objective, model: Model, grid: Collection[Any]) -> Self:
+        if callable(objective):
+            function, text = objective, None
+            inputs = {
+                name: p.default for name, p in inspect.signature(objective).parameters.items()
+            }
+        else:
+            weights = {objective: 1} if isinstance(objective, str) else objective
+            function, names, text = _weighted(weights, model)
+            inputs = dict.fromkeys(names, REQUIRED)
+        extras = [
+            name
+            for name, default in inputs.items()
+            if name not in model.parameters and (name in grid or default is not REQUIRED)
+        ]
+        return cls(function, inputs, extras, text)
+
+    def kernels(self, model: Model) -> dict[str, Kernel]:
+        given = {*self.extras, *model.parameters}
+        return {name: model.kernel(name) for name in self.inputs if name not in given}
+
+    def parameters(self, model: Model) -> dict[str, inspect.Parameter]:
+        """Every parameter that the objective depends on."""
+        known: dict[str, inspect.Parameter] = {}
+        for output in model.outputs.values():
+            declared = output.__signature__.parameters
+            known |= {name: p for name, p in declared.items() if name in self.inputs}
+        for kernel in self.kernels(model).values():
+            known |= kernel.__signature__.parameters
+        for name in self.extras:
+            rule: Any = Annotated[Any, Parameter(name, None, minimum=-LARGEST)]
+            kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+            known[name] = inspect.Parameter(name, kind, default=self.inputs[name], annotation=rule)
+        return known
+
+    def value(self, model: Model, given: Arguments) -> Array:
+        found = {name: kernel.value(given) for name, kernel in self.kernels(model).items()}
+        found |= {name: value_of(given[name]) for name in self.inputs if name not in found}
+        return jnp.asarray(self.function(**found), float)
+
+    def probe(self, model: Model, sizes: Arguments) -> np.ndarray:
+        """The objective at made-up inputs. Raises unless JAX can trace it to one number."""
+        counts = {name: kernel.traits.states for name, kernel in self.kernels(model).items()}
+        states = {name: (count(sizes),) for name, count in counts.items() if count}
+        random = np.random.RandomState(0)
+        inputs = {name: random.lognormal(0, 2, (64, *states.get(name, ()))) for name in self.inputs}
+        try:
+            with jax.enable_x64(True):
+                values = jax.vmap(lambda given: jnp.asarray(self.function(**given), float))(inputs)
+        except jax.errors.JAXTypeError as error:
+            raise ValueError(
+                f"objective must be written with jax.numpy, got {type(error).__name__}"
+            ) from error
+        if values.ndim > 1:
+            raise ValueError(f"objective must give one number, got shape {values.shape[1:]}")
+        return np.asarray(values)
+
+    def describe(self, model: Model, sizes: Arguments) -> str:
+        if self.text:
+            return self.text
+        digest = hashlib.sha256(np.nan_to_num(self.probe(model, sizes)).astype("<f8").tobytes())
+        return f"a function of {', '.join(self.inputs)}, {digest.hexdigest()[:16]}"

@@ -1,0 +1,168 @@
+"""An optimum as a model of the other parameters, so that it is swept and stored like any other."""
+
+import inspect
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._input import axes, words
+from .._request import find_model
+from ..kernels._autodiff import Arguments, shape_of
+from ..kernels._kernel import Kernel, Traits
+from ..kernels._model import Model
+from ..kernels._parameters import Parameter, Times
+from .ascent import STATUSES, maximise
+from .goal import REQUIRED, Goal
+
+Bounds = dict[str, tuple[float, float]]
+
+
+def _rules(known: Mapping[str, inspect.Parameter]) -> dict[str, Parameter]:
+    return {key: p.annotation.__metadata__[0] for key, p in known.items()}
+
+
+def _bounds(over: Any, rules: dict[str, Parameter], grid: list[Any]) -> Bounds:
+    bounds = {}
+    for key, given in words.keyed(over, rules, "parameter of the objective", "over").items():
+        ends = axes.parse(given, f"over.{key}")
+        if rules[key].whole:
+            raise ValueError(f"over must name real parameters, got the whole number {key}")
+        if ends.shape != (2,) or not -np.inf < ends[0] < ends[1] < np.inf:
+            raise ValueError(f"over.{key} must be finite bounds [lower, upper], got {given}")
+        if any(words.match(name, rules) == key for name in grid):
+            raise ValueError(f"{key} must be given once, got it in both over and the grid")
+        bounds[key] = tuple(rules[key].check(f"over.{key}", ends).tolist())
+    if not bounds:
+        raise ValueError("over must give bounds for at least one parameter, got none")
+    return bounds
+
+
+def _stretch(unit: Array, bounds: Bounds) -> dict[str, Array]:
+    """From the unit box to the bounds: on a log scale where they are positive."""
+    values = {}
+    for u, (key, (low, high)) in zip(unit, bounds.items(), strict=True):
+        end, away = jnp.where(u < 0.5, low, high), jnp.where(u < 0.5, u, u - 1)  # exact at both
+        values[key] = end * (high / low) ** away if low > 0 else end + (high - low) * away
+    return values
+
+
+class Problem:
+    def __init__(
+        self,
+        source: Any,
+        objective: Any,
+        over: Any,
+        grid: Any,
+        minimize: Any = False,
+        starts: Any = 8,
+        steps: Any = 100,
+    ) -> None:
+        model, keys = find_model(source, {}), list(grid) if isinstance(grid, Mapping) else []
+        self.source, self.goal = source, Goal.read(objective, model, keys)
+        self.bounds = _bounds(over, _rules(self.goal.parameters(model)), keys)
+        self.sign = -1 if words.switch(minimize, "minimize") else 1
+        self.starts = words.whole(starts, "starts", 1024)
+        self.steps = words.whole(steps, "steps", 100_000)
+        self.outputs = [*self.bounds, "objective", "status"]
+        self._models: dict[Model, Model] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_models": {}}
+
+    def _model(self, grid: Mapping[str, np.ndarray]) -> Model:
+        base = find_model(self.source, grid)
+        if base not in self._models:
+            self._models[base] = _Optimum(self, base).model()
+        return self._models[base]
+
+
+class _Optimum:
+    """The kernels that solve a problem for one model."""
+
+    def __init__(self, problem: Problem, base: Model) -> None:
+        self.problem, self.base, self.goal, self.bounds = (
+            problem,
+            base,
+            problem.goal,
+            problem.bounds,
+        )
+        self.kernels, self.known = self.goal.kernels(base), self.goal.parameters(base)
+        self.rules = _rules(self.known)
+
+    def _with(self, arguments: Arguments, chosen: Mapping[str, Any]) -> Arguments:
+        return arguments | {
+            key: Times(x, infinite=False) if self.rules[key].kind == "time" else x
+            for key, x in chosen.items()
+        }
+
+    def _corner(self, arguments: Arguments, side: int) -> Arguments:
+        return self._with(arguments, {key: np.array(x[side]) for key, x in self.bounds.items()})
+
+    def _solve(self, point: Arguments) -> dict[str, Array]:
+        problem = self.problem
+
+        def height(unit: Array) -> Array:
+            given = self._with(point, _stretch(unit, self.bounds))
+            return problem.sign * self.goal.value(self.base, given)
+
+        unit, best, status = maximise(height, len(self.bounds), problem.starts, problem.steps)
+        return _stretch(unit, self.bounds) | {"objective": problem.sign * best, "status": status}
+
+    def _compute(self, arguments: Arguments) -> dict[str, Array]:
+        shape = shape_of(arguments)
+        points = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), arguments)
+        found = jax.vmap(self._solve, axis_size=math.prod(shape))(points)
+        return {name: x.reshape(shape) for name, x in found.items()}
+
+    def _check(self, arguments: Arguments) -> None:
+        for kernel in self.kernels.values():
+            for side in (0, 1):
+                kernel.traits.check(self._corner(arguments, side))
+        self.goal.probe(self.base, arguments)
+
+    def _cost(self, arguments: Arguments) -> float:
+        single = self._corner(jax.tree.map(lambda x: x.flat[0], arguments), 1)
+        each = 200 + sum(kernel.traits.cost(single) for kernel in self.kernels.values())
+        return 100 * self.problem.starts * len(self.bounds) * each
+
+    def _identity(self, grid: Mapping[str, np.ndarray]) -> dict[str, str]:
+        sizes = {
+            key: rule.describe(np.asarray(grid.get(key, self.known[key].default)))
+            for key, rule in self.rules.items()
+            if rule.sizes
+        }
+        sense = "maximise" if self.problem.sign > 0 else "minimise"
+        return self.base.identity(grid) | {
+            "objective": f"{sense} {self.goal.describe(self.base, sizes)}",
+            "bounds": str(self.bounds),
+            "search": f"{self.problem.starts} starts of at most {self.problem.steps} steps",
+        }
+
+    def model(self) -> Model:
+        free = (p for key, p in self.known.items() if key not in self.bounds)
+        signature = inspect.Signature(sorted(free, key=lambda p: p.default is not REQUIRED))
+        plain = self.kernels.get(self.goal.text or "")
+        labels = {
+            key: (f"best {self.rules[key].long_name}", self.rules[key].time_power)
+            for key in self.bounds
+        }
+        labels["objective"] = (
+            (plain.traits.long_name, plain.traits.time_power)
+            if plain
+            else (self.goal.text or "objective", None)
+        )
+        shared: dict[str, Any] = {"gaps": True, "check": self._check, "cost": self._cost}
+        traits = {name: Traits(*label, **shared) for name, label in labels.items()}
+        traits["status"] = replace(Traits("kind of optimum", **shared), flags=STATUSES)
+        outputs = [
+            Kernel(name, signature, self._compute, its, tuple(set(traits) - {name}))
+            for name, its in traits.items()
+        ]
+        name, summary = f"{self.base.name} optimum", f"the optimum of {self.base.summary}"
+        return Model(name, summary, outputs, smooth=False, identity=self._identity)

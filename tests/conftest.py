@@ -1,0 +1,73 @@
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+
+# One compile cache for this run's processes, and none of the user's.
+if "CLOGSWEEP_TEST_CACHE" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="clogsweep-tests-")
+    os.environ["CLOGSWEEP_TEST_CACHE"] = _cache.name
+os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["CLOGSWEEP_TEST_CACHE"]
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+os.environ["JAX_PLATFORMS"] = "cpu"
+
+ROOT = Path(__file__).parents[1]
+
+
+def pytest_unconfigure():
+    if "_cache" in globals():
+        _cache.cleanup()
+
+
+@pytest.fixture
+def x64():
+    import jax
+
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def small_tiles(monkeypatch):
+    from clogsweep import _plan
+
+    monkeypatch.setattr(_plan, "_CPU_TILE", (16, 1e18))
+
+
+@pytest.fixture
+def evaluated(monkeypatch):
+    """The points at which kernels are evaluated from now on, a dictionary of arrays per call."""
+    from clogsweep import _plan
+
+    calls, arguments = [], _plan.Job.arguments
+
+    def record(job, selection):
+        calls.append({"outputs": job.outputs} | job.values(selection))
+        return arguments(job, selection)
+
+    monkeypatch.setattr(_plan.Job, "arguments", record)
+    return calls
+
+
+@pytest.fixture
+def cli(here, capsys):
+    """Runs a command in this process, and returns its output if it ends with the given status."""
+    from clogsweep._cli import main
+
+    def command(*words, status=0):
+        capsys.readouterr()
+        code = main([str(word) for word in words])
+        out, err = capsys.readouterr()
+        assert code == status, err
+        if status == 2:
+            assert err.count("\n") == 1
+        return err if status == 2 else out
+
+    return command

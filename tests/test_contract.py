@@ -1,0 +1,82 @@
+"""What every registered model must do."""
+
+import math
+
+import jax
+import numpy as np
+import pytest
+from oracle import close
+
+from clogsweep import run
+from clogsweep.kernels._registry import MODELS
+
+VALUES = {"mu_star": 0.3, "tau_b": 1.7, "N": 2, "channels": 2, "particles": 1}
+LAM, STEP = 0.8, 1e-5
+
+
+def base(model):
+    values = VALUES | ({"N": 1} if model.name == "fixed_time" else {})
+    return {key: value for key, value in values.items() if key in model.parameters}
+
+
+@pytest.fixture(scope="module", params=MODELS)
+def swept(request):
+    model = MODELS[request.param]
+    timed = [name for name, kernel in model.outputs.items() if "t" in kernel.parameters]
+    grid = base(model) | {"lam": [LAM - STEP, LAM, LAM + STEP], "t": [2.4, 1e6, math.inf]}
+    return model, timed, run(model.name, grid, [*timed, *(f"d{name}_dlam" for name in timed)])
+
+
+def test_labels(swept):
+    model, _, result = swept
+    assert all({"long_name", "units"} <= x.attrs.keys() for x in result.variables.values())
+    assert all(kernel.traits.long_name and kernel.__doc__ for kernel in model.outputs.values())
+
+
+def test_probabilities_sum_to_one(swept):
+    model, _, result = swept
+    for name in {"p_blocked", "survival", "probability"} & set(result):
+        assert ((result[name] >= 0) & (result[name] <= 1 + 1e-14)).all()
+    if "probability" in result:
+        close(result.probability.sum("state"), 1, 1e-13)
+    if "particles" in model.parameters:
+        grid = {"lam": LAM, "t": [2.4, math.inf], "particles": "int:0:60"}
+        close(run(model.name, grid, "exited_pmf").exited_pmf.sum("particles"), 1, 1e-13)
+
+
+def test_a_grid_equals_a_single_point(swept):
+    model, timed, result = swept
+    single = run(model.name, base(model) | {"lam": LAM, "t": 2.4}, timed[0])
+    close(single[timed[0]], result[timed[0]].sel(lam=LAM, t=2.4), 1e-12)
+
+
+def test_derivatives_match_differences(swept):
+    _, timed, result = swept
+    for name in timed:
+        y, slope = result[name].sel(t=2.4), result[f"d{name}_dlam"].sel(t=2.4, lam=LAM)
+        close(slope, (y[2].values - y[0].values) / (2 * STEP), 1e-6)
+
+
+def test_long_times_reach_the_steady_state(swept):
+    _, timed, result = swept
+    for name in timed:
+        late, steady = result[name].sel(t=1e6), result[name].sel(t=math.inf)
+        if name.startswith("cumulative_"):
+            assert (steady == math.inf).all()
+            late, steady = late / 1e6, result[name.removeprefix("cumulative_")].sel(t=math.inf)
+        close(late, steady, 1e-5 if name.startswith("cumulative_") else 1e-10)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_kernel_lowers_for_cuda(name, x64, monkeypatch):
+    monkeypatch.setattr("clogsweep.kernels._markov.batching.platform", lambda: "gpu")
+    model = MODELS[name]
+    kernels = [*model.outputs.values(), model.kernel("dmax_throughput_over_lam_dt")]
+    kernels += [k for k in (model.simulated or model).outputs.values() if k.traits.beside]
+    times = [np.linspace(0, 1, 5), np.array([3.0, 1.0, math.inf])]
+    for number, kernel in enumerate(kernels):
+        given = kernel.defaults | base(model) | {"lam": np.ones((2, 1)), "t": times[number % 2]}
+        arguments = {key: p.accept(key, given[key]) for key, p in kernel.parameters.items()}
+        function = jax.jit(lambda arguments, kernel=kernel: kernel.value(arguments))
+        text = function.trace(arguments).lower(lowering_platforms=("cuda",)).as_text()
+        assert "stablehlo" in text and "callback" not in text
