@@ -1,5 +1,6 @@
 """Reference values in 160-digit arithmetic, straight from the definitions."""
 
+import functools
 import itertools
 
 import mpmath as mp
@@ -64,6 +65,7 @@ def channel(lam, mu_star, N, mu=1):
     return generator([*moves, last], N + 1), exits
 
 
+@functools.cache
 def throughput(lam, mu_star, N, t=mp.inf, mu=1, start=0):
     q, exits = channel(lam, mu_star, N, mu)
     return mp.fdot(distribution(q, t, start), exits)

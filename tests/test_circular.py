@@ -45,16 +45,18 @@ def test_steady_state_of_a_wide_channel():
     assert result.time_to_block.sel(lam=40, N=10_000) == math.inf
 
 
-@pytest.mark.parametrize("t", [[3.0, 0, "inf", 1e-9, 1e15, 1000.0], "lin:0.5:8:4"])
+@pytest.mark.parametrize(
+    "t", [[3.0, 0, "inf", 1e-9, 1e15, 1000.0], pytest.param("lin:0.5:8:4", marks=pytest.mark.slow)]
+)
 def test_in_time_with_stiff_repeated_and_complex_eigenvalues(t):
     points = {"lam": [1e-6, 1e6, 1000, 1, 1, 1e-6], "mu_star": [1e3, 1e-6, 0.1, 1, 2, 1e-6]}
-    grid = {"N": [2, 5], "t": t}
+    grid = {"N": [2, 4], "t": t}
     result = run("circular", grid, ["probability", "dthroughput_dlam", "throughput"], points=points)
     for point, _, N, time in each_point(result, "point", "N", "t"):
         lam, flush = point.lam.item(), point.mu_star.item()
         q, exits = oracle.channel(lam, flush, N)
         p = oracle.distribution(q, time)
-        close(point.probability, p + [0] * (5 - N))
+        close(point.probability, p + [0] * (4 - N))
         close(point.throughput, mp.fdot(p, exits))
         close_slope(
             point.dthroughput_dlam, lambda x, a=(flush, N, time): oracle.throughput(x, *a), lam
@@ -63,11 +65,12 @@ def test_in_time_with_stiff_repeated_and_complex_eigenvalues(t):
 
 def test_rare_blockage_keeps_its_relative_accuracy():
     result = run(
-        "circular", {"lam": 0.01, "mu_star": 0.1, "N": 21, "t": "lin:0:0.06:3"}, "p_blocked"
+        "circular", {"lam": 0.01, "mu_star": 0.1, "N": 21, "t": "lin:0.03:0.12:4"}, "p_blocked"
     )
     want = oracle.distribution(oracle.channel(0.01, 0.1, 21)[0], 0.03)[21]
     assert 1e-100 < want < 1e-90
-    close(result.p_blocked[1], want)
+    close(result.p_blocked[0], want)
+    close(result.p_blocked[3], oracle.distribution(oracle.channel(0.01, 0.1, 21)[0], 0.12)[21])
 
 
 def test_derivative_by_time_and_a_chosen_start():

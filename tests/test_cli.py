@@ -89,13 +89,21 @@ def test_models_lists_everything(cli):
     assert all(name in out for name in studies())
 
 
-@pytest.mark.parametrize("launcher", ["basic", "joblib", "submitit_local"])
-def test_multirun_gives_each_job_a_store(launcher, here):
+def slow(*values):
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+
+
+@pytest.mark.parametrize("launcher", ["basic", "joblib", *slow("submitit_local")])
+def test_multirun_gives_each_job_a_store(launcher, cli):
     words = [*QUIET[:3], "grid.N=2,3", "plot=false", "store=s.zarr", f"hydra/launcher={launcher}"]
-    subprocess.run([sys.executable, "-m", "clogsweep", "-m", *words], check=True)
+    if launcher == "basic":
+        cli("-m", *words)
+    else:
+        subprocess.run([sys.executable, "-m", "clogsweep", "-m", *words], check=True)
     assert [clogsweep.open(f"s-N={N}.zarr").N for N in (2, 3)] == [2, 3]
 
 
+QUICK = ("phase_diagram", "design")
 SMALL = {
     "default": [
         "grid.N=[2]",
@@ -110,7 +118,7 @@ SMALL = {
 }
 
 
-@pytest.mark.parametrize("study", studies())
+@pytest.mark.parametrize("study", [*QUICK, *slow(*sorted(studies().keys() - QUICK))])
 def test_every_study_runs_and_is_drawn(study, cli, here):
     out = cli(*[f"study={study}"] * (study != "default"), *SMALL[study], "store=s.zarr")
     assert (here / "s.png").stat().st_size > 10_000

@@ -85,8 +85,8 @@ def test_long_time_forms():
     t, tau = 2e6, 2.0
     best = irreversible_forms.long_time_best_lam(t, tau)
     close(best * math.sqrt(t * tau), 1.120906, rtol=1e-6)
-    outputs = ["throughput", "exited_mean", "lam_at_max_exited_mean"]
+    outputs = ["throughput", "exited_mean", "dexited_mean_dlam"]
     exact = run("irreversible", {"lam": float(best), "t": t, "tau": tau}, outputs)
-    close(best, exact.lam_at_max_exited_mean, rtol=3e-3)
+    assert abs(exact.dexited_mean_dlam) < 3e-3 * exact.exited_mean / float(best)
     close(irreversible_forms.long_time_throughput(best, t, tau), exact.throughput, rtol=3e-3)
     close(irreversible_forms.long_time_exited_mean(best, t, tau), exact.exited_mean, rtol=3e-3)

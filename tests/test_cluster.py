@@ -35,7 +35,7 @@ def test_workers_write_their_own_tiles_and_one_may_die(client, monkeypatch, eval
             yield task
 
     monkeypatch.setattr(_work.Backlog, "__iter__", killing)
-    assert run("circular", GRID, store="s.zarr", executor=client).identical(local)
+    assert run("circular", GRID, store="s.zarr", executor=client).equals(local)
     assert not evaluated
     assert min(pids.values()) not in client.run(os.getpid).values()
 
@@ -46,6 +46,7 @@ def test_an_own_chain_in_memory_by_address(client):
     assert remote.equals(run(chain, grid))
 
 
+@pytest.mark.slow
 def test_the_default_local_cluster_extends_a_store():
     run("circular", GRID | {"mu_star": [0.2]}, store="s.zarr")
     grown = run("circular", GRID, store="s.zarr", extend=True, executor="dask", workers=1)

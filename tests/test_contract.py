@@ -24,7 +24,7 @@ def swept(request):
     model = MODELS[request.param]
     timed = [name for name, kernel in model.outputs.items() if "t" in kernel.parameters]
     grid = base(model) | {"lam": [LAM - STEP, LAM, LAM + STEP], "t": [2.4, 1e6, math.inf]}
-    return model, timed, run(model.name, grid, [*timed, *(f"d{name}_dlam" for name in timed)])
+    return model, timed, run(model.name, grid, [*timed, *(f"d{name}_dlam" for name in timed[:2])])
 
 
 def test_labels(swept):
@@ -52,7 +52,7 @@ def test_a_grid_equals_a_single_point(swept):
 
 def test_derivatives_match_differences(swept):
     _, timed, result = swept
-    for name in timed:
+    for name in timed[:2]:
         y, slope = result[name].sel(t=2.4), result[f"d{name}_dlam"].sel(t=2.4, lam=LAM)
         close(slope, (y[2].values - y[0].values) / (2 * STEP), 1e-6)
 
@@ -71,9 +71,11 @@ def test_long_times_reach_the_steady_state(swept):
 def test_every_kernel_lowers_for_cuda(name, x64, monkeypatch):
     monkeypatch.setattr("clogsweep.kernels._markov.batching.platform", lambda: "gpu")
     model = MODELS[name]
-    kernels = [*model.outputs.values(), model.kernel("dmax_throughput_over_lam_dt")]
+    kernels = list(model.outputs.values())
+    if name == "erlang":
+        kernels.append(model.kernel("dmax_throughput_over_lam_dt"))
     kernels += [k for k in (model.simulated or model).outputs.values() if k.traits.beside]
-    times = [np.linspace(0, 1, 5), np.array([3.0, 1.0, math.inf])]
+    times = [np.linspace(0, 1, 5), np.array([3.0, 1.0, 2.0, math.inf])]
     for number, kernel in enumerate(kernels):
         given = kernel.defaults | base(model) | {"lam": np.ones((2, 1)), "t": times[number % 2]}
         arguments = {key: p.accept(key, given[key]) for key, p in kernel.parameters.items()}

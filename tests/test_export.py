@@ -8,6 +8,10 @@ GRID = {"lam": "log:0.1:10:5", "mu_star": [0.1, 0.4], "N": [2, 3], "t": "inf"}
 OUTPUTS = ["throughput", "probability", "lam_at_max_throughput", "steady_regime"]
 
 
+def read(path):
+    return pd.read_csv(path, dtype=object).map(float)
+
+
 @pytest.fixture
 def stored(here, monkeypatch):
     blocks = _export._blocks
@@ -17,7 +21,7 @@ def stored(here, monkeypatch):
 
 def test_csv_reads_back_exactly(stored, cli):
     cli("export", "s.zarr", "all.csv")
-    table = pd.read_csv("all.csv", float_precision="round_trip")
+    table = read("all.csv")
     want = stored.to_dataframe(["lam", "mu_star", "N", "state"]).reset_index()
     pd.testing.assert_frame_equal(table, want[table.columns], check_exact=True, check_dtype=False)
     assert set(table) == set(want)
@@ -31,7 +35,7 @@ def test_netcdf_reads_back_exactly(stored, cli):
 
 def test_a_selection(stored, cli):
     cli("export", "s.zarr", "part.csv", "outputs=[throughput]", "n=3", "λ=0.1..1", "mu_star=[0.4]")
-    table = pd.read_csv("part.csv", float_precision="round_trip")
+    table = read("part.csv")
     assert list(table) == ["lam", "mu_star", "N", "t", "throughput"]
     assert table.throughput.tolist() == stored.throughput[:3, 1, 1].values.tolist()
 

@@ -5,6 +5,7 @@ import numpy as np
 import oracle
 import pytest
 from oracle import close, each_point
+from scipy.optimize import minimize_scalar
 
 from clogsweep import Chain, run
 from clogsweep.kernels import circular, circular_n2
@@ -30,7 +31,8 @@ def test_critical_ratios():
         with mp.workdps(160):
             return mp.diff(lambda x: 1 / (x * oracle.time_to_block(x, 1000)), lam) * lam**2
 
-    close(result.r_critical_local[6], curve(stationary(curve, 1020.0)))
+    top = minimize_scalar(lambda x: -float(curve(x)), bounds=(900, 1200), options={"xatol": 1e-4})
+    close(result.r_critical_local[6], -top.fun)
 
 
 def test_best_intensity_with_one_hump_two_turns_and_none():
@@ -52,6 +54,7 @@ def test_best_intensity_with_one_hump_two_turns_and_none():
         close(point.max_throughput_over_lam, j(best))
 
 
+@pytest.mark.slow
 def test_the_general_search_agrees_with_the_shortcut():
     grid = {"mu_star": [0.05, 0.3, 0.484], "N": [2, 10]}
     scanned = run("circular", grid | {"t": [1e15]}, "lam_at_max_throughput").isel(t=0)

@@ -32,6 +32,7 @@ def test_several_starts_find_the_deeper_of_two_wells():
     assert result.status.values.tolist() == [0, 0, 1]
 
 
+@pytest.mark.slow
 def test_too_few_steps_are_reported():
     result = optimize(
         "circular", "throughput", {"lam": (0.01, 30)}, {"mu_star": 0.1, "N": 2}, starts=1, steps=1

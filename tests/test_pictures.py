@@ -1,10 +1,14 @@
 import re
 
+import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
 from clogsweep import run
+from clogsweep._dataset import assemble
 from clogsweep._pictures import paper
+from clogsweep._plan import Plan
+from clogsweep._request import make_request
 
 GRID = {"lam": "log:0.1:10:20", "mu_star": "lin:0.1:1:12", "N": [2, 3]}
 
@@ -48,12 +52,19 @@ def test_someone_elses_picture_is_kept(cli, here):
     assert (here / "mine.png").read_text() == "mine"
 
 
-def test_the_thirteen_figures(cli, here, drawn, monkeypatch):
+def made_up(model, grid, outputs):
+    """What the engine would return for a checked request, with ones for values."""
+    plan = Plan(make_request(model, grid, outputs, None, "exact"))
+    return assemble(plan, {job.outputs[0]: np.ones(job.shape) for job in plan.jobs}, "")
+
+
+@pytest.mark.parametrize("source", [made_up, pytest.param(run, marks=pytest.mark.slow)])
+def test_the_thirteen_figures(source, cli, here, drawn, monkeypatch):
     def coarse(model, grid, outputs):
         grid = {
             k: re.sub(r":\d{3,}$", ":4", x) if isinstance(x, str) else x for k, x in grid.items()
         }
-        return run(model, grid, outputs)
+        return source(model, grid, outputs)
 
     monkeypatch.setattr(paper, "run", coarse)
     cli("figures", "out")

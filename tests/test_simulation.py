@@ -3,6 +3,7 @@ import pytest
 from oracle import close
 
 from clogsweep import _plan, run
+from clogsweep.kernels._registry import MODELS
 
 CASES = {
     "circular": (
@@ -13,7 +14,7 @@ CASES = {
     "fixed_time": ({"tau_b": 2.0, "tau": 0.7, "N": [1, 2]}, ["throughput", "p_blocked"]),
     "irreversible": (
         {"t": 3.4, "particles": 1},
-        ["throughput", "survival", "exited_variance", "exited_pmf_blocked", "entered_pmf_open"],
+        ["throughput", "exited_variance", "exited_pmf_blocked"],
     ),
 }
 
@@ -33,6 +34,15 @@ def agree(model, grid, outputs):
 def test_agrees_with_the_exact_kernels(model):
     grid, outputs = CASES[model]
     agree(model, {"lam": [0.8, 1.6]} | grid, outputs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", CASES)
+def test_every_other_output_agrees_too(model):
+    grid, tested = CASES[model]
+    simulated = MODELS[model].simulated.outputs.keys() & MODELS[model].outputs.keys()
+    timed = {"t": 1.3} if model in ("circular", "erlang") else {}
+    agree(model, {"lam": 1.1} | grid | timed, sorted(simulated - set(tested)))
 
 
 def test_fixed_time_in_time():

@@ -16,6 +16,9 @@ from .generator import MATMUL_FROM, Process, product
 
 T = TypeVar("T")
 
+# Sharing costs about as much as this many exponentials, and takes twice as long to compile.
+FEW_TIMES = 3
+
 
 class Chains(NamedTuple):
     """Chains of one size. `build` makes a block of them from flat arguments."""
@@ -64,9 +67,8 @@ def at_finite_times(chains: Chains, t: Times) -> Array:
     )
     valid = (t.value >= 0) & (t.value < jnp.inf)
     times = safe(valid, t.value, 0.0)
-    if times.size <= 1 or any(
-        c != 1 and s != 1 for c, s in zip(chain_shape, time_shape, strict=True)
-    ):
+    tied = any(c != 1 and s != 1 for c, s in zip(chain_shape, time_shape, strict=True))
+    if tied or times.size <= FEW_TIMES:
         values = each(chains, routes.paired, shape, times).reshape(*shape, -1)
     else:
         values = _shared(chains, chain_shape, t, times.ravel())

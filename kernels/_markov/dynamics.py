@@ -12,7 +12,7 @@ from jax import Array
 from .._autodiff import Arguments, shape_of
 from .._kernel import Kernel, Traits, with_parameter
 from .._parameters import FOREVER, Time, Times
-from .batching import Chains, at_finite_times, each
+from .batching import FEW_TIMES, Chains, at_finite_times, each
 from .generator import Generator, Process, identity
 from .longrun import long_run, long_run_total
 from .peak import peak_time, watch_in_time
@@ -85,6 +85,8 @@ class Dynamics:
             if not dense(arguments):
                 return self.steady_cost(arguments)
             n, t = self.size(arguments), arguments["t"]
+            if jnp.size(t.value) <= FEW_TIMES:
+                return 600.0 + 5 * n**3
             chains = math.prod(shape_of({key: arguments[key] for key in self._names}))
             each_chain = (600 + 5 * n**3) * chains / math.prod(shape_of(arguments))
             return each_chain + (n / 2 if t.even else 2 * n**2)

@@ -81,8 +81,8 @@ def _override(word: str, multirun: bool) -> Override:
         ) from None
     if swept and not multirun:
         raise ValueError(
-            f"{key} must be one value, got {value}: write '{key}=[{value}]' for a list, a point for "
-            "a decimal, or add -m for one job per value"
+            f"{key} must be one value, got {value}: write '{key}=[{value}]' for a list, "
+            "a point for a decimal, or add -m for one job per value"
         )
     return Override(key, text, swept)
 

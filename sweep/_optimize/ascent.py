@@ -57,6 +57,8 @@ def maximise(
 ) -> tuple[Array, Array, Array]:
     """The best place found, the value there, and an index into STATUSES."""
 
+    f = jax.jit(f)  # traced once, however often it is used
+
     def heights(places: Array) -> Array:
         values = jax.vmap(f)(places)
         return jnp.where(jnp.isnan(values), -jnp.inf, values)

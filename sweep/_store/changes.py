@@ -68,6 +68,8 @@ class Stage:
             layout.commit()
             if journal.leads_to(layout):
                 journal.tidy(layout.folder, layout)
+        if not self.switches:
+            journal.remove_partials(layout)
         work = self.work._replace(target=Tiles(layout, tuple(layout.outputs)))
         execute(work, Backlog(work))
         if self.inherits:

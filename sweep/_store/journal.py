@@ -62,6 +62,14 @@ def finish(layout: Layout) -> None:
     tidy(layout.folder, layout)
 
 
+def remove_partials(layout: Layout) -> None:
+    """Delete the half-written files of a run that was killed."""
+    folder = layout.folder
+    keys = (f"{name}/{key}" for name in layout.own for key in folder.keys(name))
+    halves = [key for key in keys if key.endswith(PARTIAL)]
+    folder.remove([*halves, *filter(_is_partial_root, folder.names())])
+
+
 def tidy(folder: Folder, layout: Layout | None) -> None:
     """Make each node that the journal names agree with the root document."""
     if not (entry := _entry(folder)):

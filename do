@@ -1,0 +1,53 @@
+#!/bin/sh
+# Sets up .venv if need be, then: ./do sweep|test|lint|bench [ARGUMENT ...]
+set -eu
+root=$(cd "$(dirname "$0")" && pwd)
+bin=$root/.venv/bin
+
+set_up() {
+    if [ ! -x "$bin/pip" ]; then
+        for python in ${PYTHON:-python3 python3.13 python3.12 python3.11 python} ''; do
+            "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && break
+        done
+        if [ -z "$python" ]; then
+            echo "clogsweep needs Python 3.11 or later: set PYTHON to its path" >&2
+            exit 1
+        fi
+        "$python" -m venv "$root/.venv"
+    fi
+    stamp=$root/.venv/installed$1
+    wanted=$(cat "$root/pyproject.toml" "$root/constraints.txt" | cksum)
+    if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
+        echo "Installing clogsweep$1 into .venv" >&2
+        (cd "$root" && "$bin/python" -m pip install --quiet -c constraints.txt -e ".$1")
+        echo "$wanted" >"$stamp"
+    fi
+}
+
+lint() {
+    "$bin/ruff" check .
+    "$bin/ruff" format --check .
+    # mypy cannot follow the folders' renaming, so it gets them under their installed names.
+    typed=$(mktemp -d)
+    trap 'rm -rf "$typed"' EXIT
+    cp -R sweep "$typed/clogsweep"
+    cp -R kernels conf "$typed/clogsweep"
+    (cd "$typed" && "$bin/mypy" --config-file "$root/pyproject.toml" --cache-dir "$root/.mypy_cache" clogsweep)
+}
+
+task=${1:-}
+[ $# -gt 0 ] && shift
+case $task in
+sweep) set_up ''; exec "$bin/clogsweep" "$@" ;;
+test) set_up '[test]'; cd "$root"; exec "$bin/pytest" "$@" ;;
+bench) set_up '[bench]'; exec "$bin/python" "$root/benchmarks/run.py" "$@" ;;
+lint)
+    set_up '[lint]'
+    cd "$root"
+    lint
+    ;;
+*)
+    echo "usage: ./do sweep|test|lint|bench [ARGUMENT ...]" >&2
+    exit 2
+    ;;
+esac
