@@ -59,7 +59,8 @@ def main():
         f"{name} {version(name)}" for name in ("jax", "numpy", "scipy", "numba", "zarr")
     )
     print(
-        f"{os.cpu_count()} cores, {options.device}, Python {platform.python_version()}, {packages}\n"
+        f"{os.cpu_count()} cores, {options.device}, Python {platform.python_version()},",
+        f"{packages}\n",
     )
     for name in options.parts or PARTS:
         print(f"## {name}\n")

@@ -51,7 +51,7 @@ def _search(base: Kernel, name: str, arguments: Arguments) -> Array:
         value, slope = with_slope(_curve(base, name), name)(_insert(base, name, arguments, x))
         return Sample(jnp.broadcast_to(x, value.shape), value, slope)
 
-    nodes = NODES.reshape((-1,) + (1,) * len(shape_of(arguments)))
+    nodes = jnp.asarray(NODES).reshape((-1,) + (1,) * len(shape_of(arguments)))
     samples = sample(nodes * _scale(base, name, arguments))
     watch, _ = lax.scan(
         lambda watch, s: (watch.see(s, arguments["prominence"]), None),

@@ -71,7 +71,7 @@ def mean_wait(rate: Array, trend: Real) -> Array:
     return jnp.where(rate > 0, reciprocal(safe(rate > 0, rate)), unbounded(trend))
 
 
-def decay_moment(order: int, y: Array) -> Array:
+def decay_moment(order: int, y: Real) -> Array:
     """The integral of u^order exp(-y u) over 0 < u < 1, for order 0 or 1 and y ≥ 0."""
     small = y < 0.25
     terms = [(-1) ** k / (math.factorial(k) * (k + order + 1)) for k in range(13)]

@@ -116,7 +116,7 @@ def coupling_gain(
     initial: Start = 0,
 ) -> Array:
     """throughput / throughput_uncoupled - 1, and 0 where nothing flows."""
-    given = {"lam": lam, "mu_star": mu_star, "N": N, "channels": channels}
+    given: Arguments = {"lam": lam, "mu_star": mu_star, "N": N, "channels": channels}
     given |= {"t": t, "mu": mu, "initial": initial}
     coupled, alone = throughput.value(given), throughput_uncoupled.value(given)
     return (coupled - alone) / jnp.where(alone > 0, alone, jnp.inf)

@@ -5,6 +5,8 @@ one jump at rate `mu_star`. Derivatives and maxima are attributes too: `dthrough
 `lam_at_max_throughput` and so on.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
@@ -175,7 +177,10 @@ def _from_empty(**given: object) -> Arguments:
     return given | {"initial": jnp.zeros((), int)}
 
 
-_SCAN = {"check": _CHAIN.check_size, "cost": lambda given: 5e3 + 60.0 * _channel.size(given) ** 3}
+_SCAN: dict[str, Any] = {
+    "check": _CHAIN.check_size,
+    "cost": lambda given: 5e3 + 60.0 * _channel.size(given) ** 3,
+}
 
 
 @kernel("overshoot of j(t) above its long-time value", **_SCAN)

@@ -4,7 +4,7 @@ The arrival that makes N inside blocks the channel, and all N leave together whe
 There are formulas for the steady state with N = 1 or 2, and for N = 1 in time.
 """
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -99,7 +99,10 @@ def _state(lam: Real, tau_b: Real, N: Count, t: Time, tau: Real, ago: Real) -> l
     ]
 
 
-_TIMED = {"check": _check, "cost": lambda given: 2000.0 if given["t"].finite else 3.0}
+_TIMED: dict[str, Any] = {
+    "check": _check,
+    "cost": lambda given: 2000.0 if given["t"].finite else 3.0,
+}
 
 
 def _renewal(N: Count) -> Renewal:

@@ -100,7 +100,7 @@ def long_time_throughput(lam: Real, t: Real, tau: Real = 1.0) -> Array:
 @formula
 def long_time_exited_mean(lam: Real, t: Real, tau: Real = 1.0) -> Array:
     """(1 - exp(-λ²τt)) / (λτ), for λτ ≪ 1 and t ≫ τ."""
-    return lam * t * decay_moment(0, jnp.asarray(lam**2 * tau * t))
+    return lam * t * decay_moment(0, lam**2 * tau * t)
 
 
 @formula

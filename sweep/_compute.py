@@ -100,7 +100,7 @@ def evaluate(job: Job, selection: Selection, device: Any) -> Values:
 def evaluate_tile(job: Job, box: Box, device: Any) -> Values:
     """A short last tile slides back over its neighbour, so that it has the one compiled shape."""
     full = tuple(slice(s.stop - n, s.stop) for s, n in zip(box, job.tile, strict=True))
-    crop = (*(slice(s.start - f.start, None) for s, f in zip(box, full, strict=True)), ...)
+    crop: Any = (*(slice(s.start - f.start, None) for s, f in zip(box, full, strict=True)), ...)
     return {name: y[crop] for name, y in evaluate(job, full, device).items()}
 
 

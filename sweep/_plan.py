@@ -116,7 +116,7 @@ class Job:
         choices: list[list[slice | np.ndarray]] = [[slice(None)] for _ in self.dims]
         shaping = [key for key, p in self.kernel.parameters.items() if p.kind == "shape"]
         for i in self._along("shape"):
-            rows = np.stack([x for x, at in map(self._inputs.get, shaping) if at == i], 1)
+            rows = np.stack([x for x, at in (self._inputs[key] for key in shaping) if at == i], 1)
             labels = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
             choices[i] = [np.flatnonzero(labels == n) for n in range(labels.max(), -1, -1)]
         for selection in itertools.product(*choices):

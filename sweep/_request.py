@@ -92,7 +92,7 @@ def _parameters(model: Model, kernels: Mapping[str, Kernel]) -> dict[str, Parame
 
 def _kernels(model: Model, outputs: Any) -> dict[str, Kernel]:
     wanted = [next(iter(model.outputs))] if outputs is None else words.names(outputs, "outputs")
-    kernels = {}
+    kernels: dict[str, Kernel] = {}
     for name in wanted:
         spelled = None
         with contextlib.suppress(ValueError):

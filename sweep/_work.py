@@ -12,7 +12,7 @@ from ._plan import Box, Job, Plan
 
 class Task(NamedTuple):
     job: int
-    index: tuple[int, ...]
+    tile: tuple[int, ...]
     outputs: tuple[str, ...]
 
 
@@ -53,12 +53,12 @@ class Work(NamedTuple):
 
     def produce(self, task: Task, device: Any) -> Values:
         job = self.plan.jobs[task.job]
-        return self.producer(job, job.box(task.index), device)
+        return self.producer(job, job.box(task.tile), device)
 
     def put(self, task: Task, values: Values) -> None:
         assert self.target is not None
         for name in task.outputs:
-            self.target.put(self.plan.jobs[task.job], name, task.index, values[name])
+            self.target.put(self.plan.jobs[task.job], name, task.tile, values[name])
 
 
 class Backlog:

@@ -93,7 +93,8 @@ VICTIM = """
 import pathlib, signal, sys
 signal.signal(signal.SIGINT, signal.default_int_handler)
 from clogsweep import _cli, _plan
-_plan._CPU_TILE, word, left, replace = (16, 1e18), sys.argv[1], [int(sys.argv[2])], pathlib.Path.replace
+_plan._CPU_TILE = 16, 1e18
+word, left, replace = sys.argv[1], [int(sys.argv[2])], pathlib.Path.replace
 def pause(self, target):
     left[0] -= word in str(target)
     if left[0] == 0:

@@ -55,7 +55,7 @@ def each(chains: Chains, solve: Callable[..., T], shape: tuple[int, ...], *extra
 
 
 def platform() -> str:
-    device = jax.config.jax_default_device
+    device = jax.default_device.value
     return getattr(device, "platform", device) or jax.default_backend()
 
 

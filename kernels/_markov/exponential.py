@@ -6,7 +6,6 @@ rounding errors from doubling with each squaring.
 """
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .generator import MATMUL_FROM, Generator, add, identity, product
@@ -65,7 +64,7 @@ def exponential(generator: Generator, t: Array) -> Array:
     moves = generator._replace(rates=generator.rates * step)
     stay = ((shift - exits) * step)[:, None]
     degree = taylor_degree(jumps)
-    eye = np.eye(n)[..., None]
+    eye = jnp.eye(n)[..., None]
 
     def horner(k: Array, p: Array) -> Array:
         return eye + (stay * p + moves.gather(p)) * (1.0 / (degree - k).astype(jnp.float64))

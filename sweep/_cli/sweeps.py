@@ -109,9 +109,11 @@ def _pictures(invocation: Invocation, settings: Settings, plan: Plan) -> list[An
         for job in plan.jobs
         for name in job.outputs
     }
-    empty, usable = _dataset.assemble(plan, nothing, ""), []
+    empty = _dataset.assemble(plan, nothing, "")
+    usable: list[Any] = []
     chosen = "plot" in invocation.own or any(key.startswith("plot.") for key in invocation.keys)
-    for plot in [*(given if isinstance(given, list) else [given]), {}]:
+    plots: list[Any] = [*(given if isinstance(given, list) else [given]), {}]
+    for plot in plots:
         try:
             if plot or not usable:
                 make_view(empty[list(nothing)], plot)
@@ -146,8 +148,8 @@ def _job(invocation: Invocation, settings: Settings) -> None:
     plan = Plan(request)
     _budget.check_size(plan)
     pictures = _pictures(invocation, settings, plan)
-    switches = (get(key, False) for key in ("overwrite", "extend", "dry_run"))
-    dataset = carry_out(request, store, *switches, execute=executor)
+    overwrite, extend, dry_run = (get(key, False) for key in ("overwrite", "extend", "dry_run"))
+    dataset = carry_out(request, store, overwrite, extend, dry_run, executor)
     if not dataset.data_vars:
         print(f"store   {store}")
         return

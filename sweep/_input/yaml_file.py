@@ -53,8 +53,8 @@ def _check_size(text: str) -> None:
     total = 0
     for event in yaml.parse(text, _LOADER):
         size, depth = 1, 0
-        if getattr(event, "tag", None) not in (None, "!", *_PLAIN_TAGS):
-            raise _refuse(f"a config holds plain values only, got the tag {event.tag}", event)
+        if (tag := getattr(event, "tag", None)) not in (None, "!", *_PLAIN_TAGS):
+            raise _refuse(f"a config holds plain values only, got the tag {tag}", event)
         if isinstance(event, yaml.CollectionStartEvent):
             opened.append([event.anchor, total, 0])
         elif isinstance(event, yaml.CollectionEndEvent):

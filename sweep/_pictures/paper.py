@@ -47,7 +47,8 @@ def draw_figures(folder: Path, overwrite: bool) -> Iterator[Path]:
 
 
 def _plot(ax: Axes, recipe: dict[str, Any]) -> None:
-    x, hue, handles = recipe["x"], recipe.get("hue"), []
+    x, hue = recipe["x"], recipe.get("hue")
+    handles: list[Any] = []
     for number, curve in enumerate(recipe["curves"]):
         name = curve["output"]
         data = run(
@@ -86,7 +87,11 @@ def _chain(ax: Axes) -> None:
         ax.text(i, 0, f"${state}$", ha="center", va="center", fontsize=13)
 
     def arrow(start: Any, end: Any, bend: float, rate: str, height: float) -> None:
-        shape = {"arrowstyle": "-|>", "mutation_scale": 13, "connectionstyle": f"arc3,rad={bend}"}
+        shape: Any = {
+            "arrowstyle": "-|>",
+            "mutation_scale": 13,
+            "connectionstyle": f"arc3,rad={bend}",
+        }
         ax.add_patch(FancyArrowPatch(start, end, color="black", **shape))
         ax.text((start[0] + end[0]) / 2, height, f"${rate}$", ha="center", va="center", fontsize=13)
 

@@ -59,7 +59,7 @@ def heat_map(
     mesh = ax.pcolormesh(_edges(xs), _edges(ys), z, rasterized=True, **palette)
     fields = [(z == flag) - 0.5 for flag in array.attrs.get("flag_values", ())]
     if isinstance(palette["norm"], colors.TwoSlopeNorm):
-        fields = [np.nan_to_num(z) + 1e-12 * palette["norm"].vmax]
+        fields = [np.nan_to_num(z) + 1e-12 * np.nanmax(abs(z), initial=0)]
     for field in fields:
         if min(z.shape) > 1 and field.min() < 0 < field.max():
             ax.contour(xs, ys, field, [0], colors="0.25", linewidths=0.8)
@@ -150,7 +150,7 @@ def draw(view: View, path: Path) -> None:
         if view.y and not patches:
             figure.colorbar(mesh, ax=list(grid.flat[:count]), label=canvas.label(array))
         if handles := patches + grid[0, 0].get_legend_handles_labels()[0]:
-            across = min(len(handles), 2 + 2 * columns)
-            figure.legend(handles=handles, loc="outside lower center", ncols=across)
+            width = min(len(handles), 2 + 2 * columns)
+            figure.legend(handles=handles, loc="outside lower center", ncols=width)
         fixed = [canvas.setting(k, c) for k, c in array.coords.items() if not c.ndim]
         figure.suptitle(", ".join([canvas.label(array)] * bool(patches) + fixed))
