@@ -41,6 +41,8 @@ class Traits:
     # Rough nanoseconds per point. It sizes tiles, and affects no result.
     cost: Callable[[Arguments], float] = lambda _: 2.0
     shortcuts: Mapping[str, Shortcut] = field(default_factory=dict)
+    # Likewise for a maximum at a jump. It has no slope to hold at 0, so this is differentiated.
+    jumps: Mapping[str, Callable[[Arguments], Array]] = field(default_factory=dict)
 
 
 def _require_x64(name: str) -> None:

@@ -96,7 +96,7 @@ def maximum(base: Kernel, name: str) -> tuple[Kernel, Kernel]:
     def compute(arguments: Arguments) -> dict[str, Array]:
         if base.traits.states:
             arguments = jax.tree.map(lambda x: jnp.asarray(x)[..., None], arguments)
-        x = locate(arguments)
+        x = base.traits.jumps.get(name, locate)(arguments)
         found = ~jnp.isnan(x)
         y = curve(_insert(base, name, arguments, safe(found, x)))
         return {place: x, height: y * jnp.where(found, 1.0, jnp.nan)}

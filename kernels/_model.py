@@ -32,6 +32,7 @@ def derivative(base: Kernel, name: str, by: Parameter) -> Kernel:
         time_power=None if powers[0] is None or powers[1] is None else powers[0] - powers[1],
         cost=lambda arguments: 3 * base.traits.cost(arguments),
         shortcuts={},
+        jumps={},
     )
     also = (*base.provides, *(f"d{key}_d{name}" for key in base.provides[1:]))
     return Kernel(f"d{base.name}_d{name}", base.__signature__, compute, traits, also)

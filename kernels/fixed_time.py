@@ -116,7 +116,13 @@ def _best_intensity(given: Arguments) -> Array | None:
     return _renewal(given["N"]).best_intensity(tau / given["tau_b"], given["prominence"]) / tau
 
 
-@kernel("throughput j", -1, shortcuts={"lam": _best_intensity}, **_TIMED)
+def _first_exit(given: Arguments) -> Array:
+    """j jumps to λ at τ_b, and then falls by the share 1 - exp(-λτ_b)."""
+    stands = -jnp.expm1(-given["lam"] * given["tau_b"]) > given["prominence"]
+    return given["tau_b"] * jnp.where(stands, 1.0, jnp.nan)
+
+
+@kernel("throughput j", -1, shortcuts={"lam": _best_intensity}, jumps={"t": _first_exit}, **_TIMED)
 def throughput(
     lam: Intensity, tau_b: Blockage, N: Capacity, t: Time = FOREVER, tau: Transit = 1.0
 ) -> Array:

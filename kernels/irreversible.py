@@ -46,7 +46,11 @@ def _sum_cost(given: Arguments) -> float:
     return 40 + 15000 * math.prod(times) / math.prod(shape_of(given))
 
 
-@kernel("throughput j", -1, cost=_sum_cost)
+def _first_exit(given: Arguments) -> Array:
+    return given["tau"] * jnp.where(given["lam"] > 0, 1.0, jnp.nan)
+
+
+@kernel("throughput j", -1, cost=_sum_cost, jumps={"t": _first_exit})
 def throughput(lam: Intensity, t: Time = FOREVER, tau: Transit = 1.0) -> Array:
     """λ exp(-λt) Σ (λ(t - kτ))^(k-1) / (k-1)!, over 1 ≤ k ≤ t/τ."""
     return lam * _until(t, lambda t: Exits(lam, tau, t).flux(), (lam == 0) * 1.0)

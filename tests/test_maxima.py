@@ -116,6 +116,14 @@ def test_best_intensity_for_a_stopping_time():
     close(best, [np.nan, *np.log(t[1:]) / (t[1:] - 1)], 1e-7)
 
 
+def test_a_maximum_at_a_jump():
+    names = ["t_at_max_throughput", "max_throughput_over_t", "dt_at_max_throughput_dtau_b"]
+    result = run("fixed_time", {"lam": [0, 1e6], "tau_b": 2, "N": 1}, names)
+    close([result[name] for name in names], [[np.nan, 2], [np.nan, 1e6], [np.nan, 1]])
+    name = "dmax_throughput_over_t_dtau"
+    close(run("irreversible", {"lam": 3, "tau": 0.1}, name)[name], -9 * np.exp(-0.3))
+
+
 def test_a_maximum_is_differentiable(x64):
     flush = np.array([0.02, 0.2])
     want = jax.vmap(jax.grad(circular_n2.lam_at_max_throughput))(flush)

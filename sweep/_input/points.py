@@ -20,6 +20,7 @@ MOST_BYTES = 64 * 2**20
 _DELIMITERS = ";\t,| "
 _HEADER_WITHIN = 200  # rows
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # a thousand, or a decimal?
+_NUMERIC = re.compile(r"[-+.,0-9e]*[0-9][.,]?|\W?inf\w*|∞", re.IGNORECASE)
 
 Row = tuple[int, list[str]]
 
@@ -89,20 +90,37 @@ def _read_csv(path: Path, known: Collection[str]) -> Points:
     text = read_text(path, MOST_BYTES)
     try:
         delimiter, top, header = _header(text, known)
-        names = _names(top, header, known)
         rows = [
             (line, cells)
             for line, cells in _rows(text, delimiter)
-            if line > top and not cells[0].startswith("#") and cells != header
+            if line > top and not _is_comment(cells, header) and cells != header
         ]
         if not rows:
             raise ValueError(f"line {top}: the header must be followed by at least one point")
+        _drop_remarks(header, rows, known)
+        names = _names(top, header, known)
         _check_widths(rows, names)
         comma = _has_decimal_commas(rows, european=delimiter == ";" and len(header) > 1)
         columns = {name: _column(rows, i, name, comma) for i, name in names.items()}
     except ValueError as error:
         raise ValueError(f"{path}{',' if str(error).startswith('line') else ':'} {error}") from None
     return Points(columns, str(path), [line for line, _ in rows])
+
+
+def _is_comment(cells: list[str], header: list[str]) -> bool:
+    """A note, or a row that was commented out. #DIV/0! and its like are cells in error."""
+    alone = len(header) > 1 and not any(cells[1:])
+    return bool(re.match("#" if alone else r"#+\s|#$|#[0-9.]", cells[0]))
+
+
+def _drop_remarks(header: list[str], rows: list[Row], known: Collection[str]) -> None:
+    """Blank the columns of words. One of numbers may be a misspelt parameter, and stays."""
+    for i, name in enumerate(header):
+        if name and match(name, known) is None:
+            holding = [cells for _, cells in rows if i < len(cells)]
+            if not any(_NUMERIC.fullmatch(cells[i]) for cells in holding):
+                for cells in (header, *holding):
+                    cells[i] = ""
 
 
 def _names(line: int, header: list[str], known: Collection[str]) -> dict[int, str]:
