@@ -45,9 +45,7 @@ def measure_compiling(device):
     jax.monitoring.register_event_listener(lambda event, **_: events.append(event.split("/")[-1]))
     clogsweep.run("erlang", {"lam": 1, "N": 1})
     events.clear()
-    run = sweep(
-        device, "circular", {"N": "int:2:50"} | circular(128, "int:2:50", EVEN), "throughput"
-    )
+    run = sweep(device, "circular", circular(128, "int:2:50", EVEN), "throughput")
     first, warm = once(run)[0], once(run)[0]
     return [events.count("cache_misses"), events.count("cache_hits"), f"{first:.1f}", f"{warm:.1f}"]
 

@@ -111,7 +111,7 @@ def measure(device, name):
         timed[label] = functools.partial(
             getattr(peers, peer.function), **case.grid | thinned, **peer.options
         )
-    seconds, results = by_turns(timed, least=7)
+    seconds, results = by_turns(timed, least=5)
     return {
         "ns": {label: 1e9 * seconds[label] / results[label].size for label in timed},
         "gap": {

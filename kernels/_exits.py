@@ -7,7 +7,6 @@ a single pole of the Laplace transform is left, and the sums continue in closed 
 """
 
 import math
-from functools import cached_property
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +22,7 @@ HORIZON = 32
 _FEW, _SERIES_TERMS = 0.5, 17
 
 _K = np.arange(HORIZON + 2)
+_ONES = np.ones(_K.size)
 _FACTORIALS = np.array([float(math.factorial(i)) for i in _K])
 
 
@@ -35,82 +35,76 @@ def _dot(a: Array, b: Array) -> Array:
     return jnp.einsum("i...,i...->...", a, b)
 
 
+class _Sums:
+    """The sums at the time s = whole + fraction, which is at most the horizon."""
+
+    def __init__(self, load: Array, whole: Array, fraction: Real) -> None:
+        self.load, self.whole = load, whole
+        self.k = _K.reshape((-1,) + (1,) * whole.ndim)
+        self.lags = whole - self.k + fraction  # s - k, as [k, ...]
+        self.arrivals = load * self.lags[0]
+        # Past the cap, exp(-as) is 0 wherever a power above the first has a coefficient.
+        self.load_powers = _powers(jnp.minimum(load, 1e8)).at[1].set(load)
+        self.lag_powers = _powers(self.lags) * (self.k <= whole)  # as [i, k, ...]
+
+    def polynomial(self, weights: np.ndarray) -> Array:
+        """exp(-as) times the sum over i and k ≤ s of weights[i, k] (a(s - k))^i / i!."""
+        terms = len(weights)
+        weights = weights / _FACTORIALS[:terms, None]
+        coefficients = jnp.einsum("ik,ik...->i...", weights, self.lag_powers[:terms])
+        return jnp.exp(-self.arrivals) * _dot(self.load_powers[:terms], coefficients)
+
+    def flux(self, weights: np.ndarray) -> Array:
+        """The sum of weights[k] dT_k/ds, over a."""
+        return self.polynomial(weights * (_K[:HORIZON, None] + 1 == _K))
+
+    def total(self, weights: np.ndarray) -> Array:
+        """The sum of weights[k] T_k, for weights[1] = 1."""
+        since = self.load * safe(self.whole > 0, self.lags[1], 0.0)
+        first = jnp.exp(-self.load) * since * decay_moment(0, since)
+        weights, i = weights * (_K > 1), _K[:HORIZON, None]
+        series = self.polynomial((weights * (i >= _K))[:_SERIES_TERMS])
+        started = weights.reshape(self.k.shape) * (self.k <= self.whole)
+        complement = _dot(_powers(jnp.exp(-self.load)), started) - self.polynomial(
+            weights * (i < _K)
+        )
+        return first + jnp.where(self.arrivals < _FEW, series, complement)
+
+
 class Exits:
     """The channel at the finite time t."""
 
     def __init__(self, lam: Real, tau: Real, t: Array) -> None:
-        self.load = jnp.asarray(lam * tau)
-        self.late = t > HORIZON * tau
-        self.beyond = jnp.where(self.late, t / tau - HORIZON, 0.0)
-        whole, fraction = periods(safe(~self.late, t, 0.0), tau)
-        self.whole = jnp.where(self.late, HORIZON, whole)
-        self.k = _K.reshape((-1,) + (1,) * self.whole.ndim)
-        self.lags = self.whole - self.k + fraction  # s - k, as [k, ...]
-        self.arrivals = self.load * self.lags[0]
-
-    @cached_property
-    def _pole(self) -> tuple[Array, Array, Array]:
-        """W(a), the decay rate a - W, and the time past the horizon for which it still matters."""
-        w = lambert_w(self.load)
-        rate = w * jnp.expm1(w)
-        dead = rate * self.beyond > 1000
-        return w, rate, jnp.where(dead, 1000 / safe(dead, rate), self.beyond)
-
-    @cached_property
-    def _load_powers(self) -> Array:
-        # Past the cap, exp(-as) is 0 wherever a power above the first has a coefficient.
-        return _powers(jnp.minimum(self.load, 1e8)).at[1].set(self.load)
-
-    @cached_property
-    def _lag_powers(self) -> Array:
-        """(s - k)^i as [i, k, ...], and 0 for k > s."""
-        return _powers(self.lags) * (self.k <= self.whole)
-
-    def _polynomial(self, weights: np.ndarray) -> Array:
-        """exp(-as) times the sum over i and k ≤ s of weights[i, k] (a(s - k))^i / i!."""
-        terms = len(weights)
-        weights = weights / _FACTORIALS[:terms, None]
-        coefficients = jnp.einsum("ik,ik...->i...", weights, self._lag_powers[:terms])
-        return jnp.exp(-self.arrivals) * _dot(self._load_powers[:terms], coefficients)
-
-    def _flux(self, weights: np.ndarray) -> Array:
-        """The sum of weights[k] dT_k/ds, over a."""
-        return self._polynomial(weights * (_K[:HORIZON, None] + 1 == _K))
-
-    def _total(self, weights: np.ndarray) -> Array:
-        """The sum of weights[k] T_k, for weights[1] = 1."""
-        late_first = self.load * safe(self.whole > 0, self.lags[1], 0.0)
-        first = jnp.exp(-self.load) * late_first * decay_moment(0, late_first)
-        weights, i = weights * (_K > 1), _K[:HORIZON, None]
-        series = self._polynomial((weights * (i >= _K))[:_SERIES_TERMS])
-        ever = _dot(
-            _powers(jnp.exp(-self.load)), weights.reshape(self.k.shape) * (self.k <= self.whole)
-        )
-        complement = ever - self._polynomial(weights * (i < _K))
-        return first + jnp.where(self.arrivals < _FEW, series, complement)
-
-    def _decayed(self, value: Array) -> Array:
-        _, rate, span = self._pole
-        return value * jnp.exp(-rate * span)
+        self.load = load = jnp.asarray(lam * tau)
+        late = t > HORIZON * tau
+        whole, fraction = periods(safe(~late, t, 0.0), tau)
+        self.sums = _Sums(load, jnp.where(late, HORIZON, whole), fraction)
+        self.horizon = _Sums(load, jnp.full((), HORIZON, float), 0.0)
+        # Past the horizon everything decays at the rate a - W(a), until nothing is left.
+        self.w = lambert_w(load)
+        self.rate, beyond = self.w * jnp.expm1(self.w), jnp.where(late, t / tau - HORIZON, 0.0)
+        dead = self.rate * beyond > 1000
+        self.span = jnp.where(dead, 1000 / safe(dead, self.rate), beyond)
 
     def _integral(self, order: int) -> Array:
         """The integral of a u^order exp(-rate u) over the time past the horizon."""
-        _, rate, span = self._pole
-        return self.load * span * decay_moment(order, rate * span) * span**order
+        span = self.span
+        return self.load * span * decay_moment(order, self.rate * span) * span**order
 
     def flux(self) -> Array:
         """j / λ."""
-        return self._decayed(self._flux(np.ones(_K.size)))
+        return self.sums.flux(_ONES) * jnp.exp(-self.rate * self.span)
 
     def survival(self) -> Array:
-        return self._decayed(self._polynomial(1.0 * (np.maximum(_K[:, None] - 1, 0) == _K)))
+        weights = 1.0 * (np.maximum(_K[:, None] - 1, 0) == _K)
+        return self.sums.polynomial(weights) * jnp.exp(-self.rate * self.span)
 
     def mean(self) -> Array:
-        ones = np.ones(_K.size)
-        return self._total(ones) + self._flux(ones) * self._integral(0)
+        return self.sums.total(_ONES) + self.horizon.flux(_ONES) * self._integral(0)
 
     def second_moment(self) -> Array:
         # The double pole: late exits have a mean rank k that grows by W / (1 + W) per unit time.
-        odd, w = 2.0 * _K - 1, self._pole[0]
-        growth = 2 * w / (1 + w) * self._flux(np.ones(_K.size))
-        return self._total(odd) + self._flux(odd) * self._integral(0) + growth * self._integral(1)
+        odd = 2.0 * _K - 1
+        growth = 2 * self.w / (1 + self.w) * self.horizon.flux(_ONES)
+        late = self.horizon.flux(odd) * self._integral(0) + growth * self._integral(1)
+        return self.sums.total(odd) + late

@@ -28,7 +28,7 @@ _CACHED_VALUES, _CALL = 2**18, 3e6
 _MOST_TIMES = 4096
 
 # Nanoseconds of padding worth one more compilation, which the disk cache makes cheap to repeat.
-_COMPILATION = 3e8
+_COMPILATION = 1e9
 
 # Nanoseconds of work below which a compilation is not worth optimising.
 _SMALL = 2e6

@@ -13,7 +13,7 @@ from .._autodiff import Arguments, shape_of
 from .._kernel import Kernel, Traits, with_parameter
 from .._parameters import FOREVER, Time, Times
 from .batching import FEW_TIMES, Chains, at_finite_times, each
-from .generator import Generator, Process, identity
+from .generator import Generator, Process, identity, padded_size
 from .longrun import long_run, long_run_total
 from .peak import peak_time, watch_in_time
 
@@ -84,7 +84,7 @@ class Dynamics:
         def cost(arguments: Arguments) -> float:
             if not dense(arguments):
                 return self.steady_cost(arguments)
-            n, t = self.size(arguments), arguments["t"]
+            n, t = padded_size(self.size(arguments)), arguments["t"]
             if jnp.size(t.value) <= FEW_TIMES:
                 return 600.0 + 5 * n**3
             chains = math.prod(shape_of({key: arguments[key] for key in self._names}))

@@ -59,7 +59,7 @@ class Process(NamedTuple):
     def padded(self) -> "Process":
         """With unreachable states added, to reach a size that the matrix product likes."""
         n = self.generator.size
-        more = -n % 8 * (n >= MATMUL_FROM)
+        more = padded_size(n) - n
         generator = Generator(
             np.pad(self.generator.targets, ((0, 0), (0, more))),
             jnp.pad(self.generator.rates, ((0, 0), (0, more), (0, 0))),
@@ -79,6 +79,10 @@ class Process(NamedTuple):
         )
         total = jnp.zeros((n + 1, 1, chains)).at[n].set(1.0)
         return Process(generator, jnp.pad(self.start, ((0, 1), (0, 0))), total)
+
+
+def padded_size(n: int) -> int:
+    return n + -n % 8 if n >= MATMUL_FROM else n
 
 
 def add(terms: Iterable[Array]) -> Array:

@@ -102,6 +102,8 @@ class RemoteFolder:
             return system.cat_file(path)
         except FileNotFoundError:
             return None
+        except Exception as error:  # each service has errors of its own, for credentials and so on
+            raise OSError(f"cannot read the store {self}: {error}") from error
 
     def write(self, key: str, data: bytes) -> None:
         system, path = self._at(key)
