@@ -83,7 +83,7 @@ def _seconds(backlog: Backlog, executor: Executor) -> tuple[float, float]:
             evaluate_tile(job, boxes[timed], executor.devices[0])
             times.append(time.perf_counter() - start)
         computing += times[1] * left.size * costs.mean() / costs[timed]
-        compiling += max(times[0] - times[1], 0)
+        compiling += max(times[0] - times[1], 0) * job.programs
     return computing, compiling
 
 

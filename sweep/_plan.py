@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ._request import POINT, Request
+from ._request import Request
 from .kernels._autodiff import Arguments
 from .kernels._kernel import Kernel
 from .kernels._parameters import Count, Times
@@ -198,10 +198,14 @@ class Job:
             found[key] = bounds
         return found
 
+    @property
+    def programs(self) -> int:
+        """How many times the kernel is compiled."""
+        return sum(1 for _ in self._variants()) * math.prod(map(len, self._bounds.values()))
+
     @cached_property
     def small(self) -> bool:
-        shapes = math.prod(self.shape[i] for i in self._along("shape") if self.dims[i] != POINT)
-        return self._cost(self.tile) * math.prod(self.shape) < _SMALL * shapes
+        return self._cost(self.tile) * math.prod(self.shape) < _SMALL * self.programs
 
     @property
     def tiles(self) -> tuple[int, ...]:

@@ -1,10 +1,7 @@
 """Running a command's jobs: each gets a store, and a picture of it."""
 
 import functools
-import hashlib
-import json
 import math
-import re
 import sys
 import time
 from pathlib import Path
@@ -21,11 +18,9 @@ from .._request import Request, make_request
 from .._run import carry_out
 from .commands import picture_path
 from .config import Invocation, Settings
+from .naming import store_path
 
 _OPTIMIZE = ("objective", "over", "minimize", "starts", "steps")
-
-# Overrides of these change what is computed, and so the name of the default store.
-_DEFINING = ("model", "grid", "points", "outputs", "method", "seed", "samples", "optimize")
 
 
 def launch(file: Path | None, overrides: list[str], multirun: bool) -> None:
@@ -49,50 +44,6 @@ def _request(settings: Settings) -> Request:
     return make_request(
         source, get("grid"), outputs, get("points"), get("method", "exact"), **scalars
     )
-
-
-def _lookup(settings: Settings, key: str) -> Any:
-    found: Any = settings
-    for part in key.split("."):
-        found = found.get(part) if isinstance(found, dict) else None
-    return found
-
-
-def _digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:8]
-
-
-def _store(invocation: Invocation, settings: Settings, request: Request) -> str:
-    """The store's path. Jobs that differ never share one unless told to."""
-
-    def fill(match: re.Match[str]) -> str:
-        value = _lookup(settings, match[1])
-        if value is None:
-            raise ValueError(f"store may refer only to keys that are set, got {match[0]}")
-        return str(value)
-
-    if not isinstance(given := settings.get("store", ""), str):
-        raise ValueError(f"store must be a path or a URL, got {words.brief(given)}")
-    swept = [o.key for o in invocation.overrides if o.swept and f"${{{o.key}}}" not in given]
-    store = re.sub(r"\$\{(.*?)\}", fill, given).rstrip("/")
-    if not store:
-        name = (
-            invocation.file.stem if invocation.file else settings.get("study", request.model.name)
-        )
-        changed = any(key.startswith(_DEFINING) for key in invocation.keys if key not in swept)
-        aimed = any(words.switch(settings.get(key, False), key) for key in ("extend", "overwrite"))
-        suffix = f"-{_digest(_dataset.resolved(request))}" if changed and not aimed else ""
-        store = f"results/{name.replace(' optimum', '')}{suffix}.zarr"
-    if swept and swept != ["store"]:
-        values = {key: _lookup(settings, key) for key in swept if key not in ("store", "study")}
-        label = ",".join(f"{key.split('.')[-1]}={value}" for key, value in values.items())
-        label = ",".join(
-            filter(None, [settings["study"] if given and "study" in swept else "", label])
-        )
-        if not re.fullmatch(r"[\w=,.+-]{0,80}", label):
-            label = _digest(values | {"study": settings.get("study")})
-        store = f"{store.removesuffix('.zarr')}{'-' * bool(label)}{label}.zarr"
-    return store
 
 
 def _pictures(invocation: Invocation, settings: Settings, plan: Plan) -> list[Any]:
@@ -144,7 +95,7 @@ def _job(invocation: Invocation, settings: Settings) -> None:
     executor = Executor(
         get("executor", "local"), get("scheduler"), get("workers"), get("device", "auto")
     )
-    store = _store(invocation, settings, request)
+    store = store_path(invocation, settings, request)
     plan = Plan(request)
     _budget.check_size(plan)
     pictures = _pictures(invocation, settings, plan)

@@ -82,8 +82,8 @@ def _lines(ax: Axes, panel: xr.Dataset, view: View) -> None:
     for i, colour in enumerate(canvas.colours(count)):
         one = panel.isel({view.hue: i}) if view.hue else panel
         name = canvas.setting(view.hue, one[view.hue]) if view.hue else None
-        y, unordered = one[view.output].values, panel[view.x].size < 16
-        ax.plot(x, y, color=colour, label=name, marker="o" if unordered else "", markersize=4)
+        y = one[view.output].values
+        ax.plot(x, y, color=colour, label=name, marker="o" if x.size < 16 else "", markersize=4)
         if (error := one.get(f"{view.output}_stderr")) is not None:
             ax.fill_between(x, y - error.values, y + error.values, color=colour, alpha=0.25, lw=0)
     ax.set_xscale("log" if is_logarithmic(x) else "linear")
@@ -110,6 +110,17 @@ def _curves(view: View) -> dict[str, xr.DataArray]:
     return found
 
 
+def _overlay(ax: Axes, view: View, curves: dict[str, xr.DataArray]) -> None:
+    for name, curve in curves.items():
+        across = name.startswith(f"{view.x}_at")
+        along = view.data[view.y if across else view.x]
+        xy = along, curve.broadcast_like(along)
+        ax.plot(*(xy[::-1] if across else xy), "k--", label=canvas.label(curve).split(" [")[0])
+    for key, value in view.guides.items():
+        rule = ax.axvline if key == view.x else ax.axhline
+        rule(value, color="k", linestyle=":", linewidth=1.2, label=canvas.setting(key, value))
+
+
 def draw(view: View, path: Path) -> None:
     array = view.data[view.output].load()
     count = array.sizes[view.col] if view.col else 1
@@ -126,21 +137,7 @@ def draw(view: View, path: Path) -> None:
                 mesh = heat_map(ax, array.isel(here), view.x, view.y, palette)
             else:
                 _lines(ax, view.data.isel(here), view)
-            for name, curve in curves.items():
-                line = curve.isel(here, missing_dims="ignore")
-                across = name.startswith(f"{view.x}_at")
-                along = array[view.y if across else view.x]
-                line = line.broadcast_like(along)
-                ax.plot(
-                    *((line, along) if across else (along, line)),
-                    "k--",
-                    label=canvas.label(curve).split(" [")[0],
-                )
-            for key, value in view.guides.items():
-                rule = ax.axvline if key == view.x else ax.axhline
-                rule(
-                    value, color="k", linestyle=":", linewidth=1.2, label=canvas.setting(key, value)
-                )
+            _overlay(ax, view, {k: c.isel(here, missing_dims="ignore") for k, c in curves.items()})
             ax.set_xlabel(canvas.label(array[view.x]))
             if i % columns == 0:
                 ax.set_ylabel(canvas.label(array[view.y] if view.y else array))
