@@ -122,7 +122,7 @@ SMALL = {
 def test_every_study_runs_and_is_drawn(study, cli, here):
     out = cli(*[f"study={study}"] * (study != "default"), *SMALL[study], "store=s.zarr")
     assert (here / "s.png").stat().st_size > 10_000
-    assert out.count(".png") == (3 if study in ("default", "design") else 1)
+    assert out.count(".png") == {"default": 2, "design": 3}.get(study, 1)
     result = clogsweep.open("s.zarr")
     if "phase" in result:
         assert set(np.unique(result.phase)) == {0, 1, 2, 3}

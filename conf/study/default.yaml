@@ -11,4 +11,3 @@ outputs: [throughput, dthroughput_dlam, phase]
 plot:
   - {output: phase, x: lam, y: mu_star, col: N, curves: [lam_at_max_throughput]}
   - {output: throughput, x: t, hue: lam, col: N, at: {mu_star: 0.1, lam: [0.3, 1, 3, 10]}}
-  - {output: dthroughput_dlam, x: lam, y: mu_star, col: N, at: {t: 20}}

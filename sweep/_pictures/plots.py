@@ -128,7 +128,7 @@ def draw(view: View, path: Path) -> None:
     columns = -(-count // rows)
     curves, palette = _curves(view) if view.y else {}, _palette(array, view.scale)
     with canvas.drawing(path, 2.6 + 3.3 * columns, 1.2 + 3.2 * rows) as figure:
-        grid = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
+        grid = figure.subplots(rows, columns, sharex=True, sharey=bool(view.y), squeeze=False)
         for ax in grid.flat[count:]:
             ax.remove()
         for i, ax in enumerate(grid.flat[:count]):
