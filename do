@@ -3,6 +3,8 @@
 set -eu
 root=$(cd "$(dirname "$0")" && pwd)
 bin=$root/.venv/bin
+# Modules are compiled as they are first used, which takes a fraction of compiling them all.
+unset PYTHONDONTWRITEBYTECODE
 
 set_up() {
     if [ ! -x "$bin/pip" ]; then
@@ -19,7 +21,7 @@ set_up() {
     wanted=$(cat "$root/pyproject.toml" "$root/constraints.txt" | cksum)
     if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ]; then
         echo "Installing clogsweep$1 into .venv" >&2
-        (cd "$root" && "$bin/python" -m pip install --quiet -c constraints.txt -e ".$1")
+        (cd "$root" && "$bin/python" -m pip install --quiet --no-compile -c constraints.txt -e ".$1")
         echo "$wanted" >"$stamp"
     fi
 }

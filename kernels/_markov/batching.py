@@ -44,7 +44,12 @@ def each(chains: Chains, solve: Callable[..., T], shape: tuple[int, ...], *extra
     flat = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), (chains.arguments, extra))
 
     def solve_block(given: tuple[Arguments, tuple[Array, ...]]) -> T:
-        return solve(chains.build(given[0]), *given[1])
+        # A chain without parameters is built only once.
+        generator, *rest = chains.build(given[0])
+        rates, start, rewards = (
+            jnp.broadcast_to(x, (*x.shape[:-1], block)) for x in (generator.rates, *rest)
+        )
+        return solve(Process(generator._replace(rates=rates), start, rewards), *given[1])
 
     if block == count:
         return solve_block(flat)
