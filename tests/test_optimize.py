@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from oracle import close
+from oracle import close, steady_throughput
 
 from clogsweep import Chain, optimize
 
@@ -30,6 +30,14 @@ def test_several_starts_find_the_deeper_of_two_wells():
     close(result.x, [-deepest, deepest, -2], 1e-7)
     close(result.y, result.x, 1e-7)
     assert result.status.values.tolist() == [0, 0, 1]
+
+
+@pytest.mark.slow
+def test_a_narrow_optimum_in_a_corner():
+    price, over = np.linspace(3.4, 4.1, 8), {"lam": (0.001, 100), "mu_star": (1e-6, 1)}
+    objective = {"throughput": 1, "mu_star": "-price"}
+    result = optimize("circular", objective, over, {"N": 5, "price": price})
+    close(result.objective, float(steady_throughput(100, 1, 5)) - price)
 
 
 @pytest.mark.slow

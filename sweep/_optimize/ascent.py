@@ -1,5 +1,6 @@
 """Maximising a function over the unit box, by optax's L-BFGS from several starts."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -67,6 +68,11 @@ def maximise(
     before = heights(origins)
     typical = jnp.nanmedian(jnp.where(jnp.isfinite(before), jnp.abs(before), jnp.nan))
     scale = jnp.where(typical > 0, typical, 1.0)
+    # An optimum in a corner can have a basin too small for any start to fall in.
+    corners = jnp.array(
+        list(itertools.product((0.0, 1.0), repeat=dims)) if dims <= 8 else [[0.5] * dims]
+    )
+    origins = jnp.vstack([origins, corners[jnp.argmax(heights(corners))].clip(1e-3, 1 - 1e-3)])
     ends = jax.vmap(lambda start: _climb(f, start, scale, steps))(origins)
     place = ends[jnp.argmax(heights(ends))]
 
