@@ -71,7 +71,7 @@ def test_plateaus_and_edges_are_no_maxima():
         {"N": [1, 30], "mu": [1e-3, 7.0]},
         ["lam_at_max_throughput", "lam_at_max_p_blocked"],
     )
-    assert result.to_array().isnull().all()
+    assert result.to_dataarray().isnull().all()
 
 
 def test_the_highest_of_several_maxima_wins():
