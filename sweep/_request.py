@@ -47,9 +47,12 @@ class Request:
         return Request, (self.source, self.method, self.axes, self.outputs)
 
     @cached_property
+    def _exact(self) -> Model:
+        return find_model(self.source, {key: axis.values for key, axis in self.axes.items()})
+
+    @property
     def model(self) -> Model:
-        model = find_model(self.source, {key: axis.values for key, axis in self.axes.items()})
-        return _by_method(model, self.method)
+        return _by_method(self._exact, self.method)
 
     @cached_property
     def kernels(self) -> dict[str, Kernel]:
@@ -58,8 +61,7 @@ class Request:
     @cached_property
     def parameters(self) -> dict[str, Parameter]:
         """Every parameter that the grid may hold."""
-        exact = find_model(self.source, {key: axis.values for key, axis in self.axes.items()})
-        return _parameters(exact, self.kernels)
+        return _parameters(self._exact, self.kernels)
 
     @cached_property
     def defaults(self) -> dict[str, np.ndarray]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._parameters import Count, Real
+from .._roots import choose
 
 BATCH = 500
 
@@ -106,10 +107,6 @@ def begin(channel: Channel, inside: Any, reward: Reward = _nothing) -> Path:
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (BATCH, *x.shape)), path)
 
 
-def _either(condition: Array, a: Path, b: Path) -> Path:
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
-
-
 def admit(channel: Channel, path: Path) -> Path:
     """One path after an arrival, which a full channel turns away."""
     admitted = path._replace(
@@ -118,7 +115,7 @@ def admit(channel: Channel, path: Path) -> Path:
         blockages=path.blockages + (path.inside + 1 == channel.N.value),
         due=channel.schedule(path),
     )
-    return _either(path.inside < channel.N.value, admitted, path)
+    return choose(path.inside < channel.N.value, admitted, path)
 
 
 def follow(
@@ -143,12 +140,12 @@ def follow(
         now = jnp.minimum(event, until)
         waited = path._replace(now=now, area=path.area + reward(path.inside) * (now - path.now))
         left = waited._replace(inside=path.inside - leaving, exited=path.exited + leaving)
-        moved = _either(arrival < departure, admit(channel, waited), left)
+        moved = choose(arrival < departure, admit(channel, waited), left)
         if stop is not None:
             moved = moved._replace(stopped=stop(moved))
         happens = (event <= until) & (event < jnp.inf)
-        after = _either(happens, moved, waited._replace(stopped=jnp.ones((), bool)))
-        return _either(path.stopped, path, after)
+        after = choose(happens, moved, waited._replace(stopped=jnp.ones((), bool)))
+        return choose(path.stopped, path, after)
 
     def advance(state: tuple[Array, Path]) -> tuple[Array, Path]:
         count, paths = state

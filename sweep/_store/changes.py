@@ -10,7 +10,7 @@ from .. import _budget, _dataset
 from .._execute import Executor
 from .._input import axes
 from .._plan import Job, Plan
-from .._request import Axis, Request
+from .._request import POINT, Axis, Request
 from .._work import Backlog, Work
 from . import MARKS, growth, journal
 from .folder import Folder
@@ -104,8 +104,8 @@ def stages(
     if not _differences(held, grown):
         return [resume]
     origins = growth.origins(held, grown)
-    jobs = {name: Plan(grown).job(name) for name in held.outputs}
-    changed = [name for name, job in jobs.items() if origins.keys() & job.dims]
+    draft = Plan(grown)
+    changed = [name for name in held.outputs if origins.keys() & draft.job(name).dims]
     tiles = {name: tile for name, tile in resume.work.plan.tiles.items() if name not in changed}
     plan = Plan(grown, executor.accelerated, tiles, changed)
     return [
@@ -125,8 +125,9 @@ def _environments(before: Layout | None, executor: Executor) -> list[Document]:
 def _resume(before: Layout, request: Request, executor: Executor) -> Stage:
     """The stored tile shapes are kept, since results move by a few ulp with the shape."""
     tiles = {
-        name: chunk_of(before.nodes[name])[: len(Plan(request).job(name).dims)]
-        for name in request.outputs
+        name: chunk_of(before.nodes[name])[: len(job.dims)]
+        for job in Plan(request).jobs
+        for name in job.outputs
     }
     record = before.provenance | {"environments": _environments(before, executor)}
     attrs = before.root["attributes"] | {"provenance": json.dumps(record)}
@@ -240,4 +241,4 @@ def _shown(axis: Axis | None) -> str:
         if len(text) < 80
         else f"{axis.values.size} values from {axis.values[0]} to {axis.values[-1]}"
     )
-    return f"{text} (points)" if axis.dim == "point" else text
+    return f"{text} (points)" if axis.dim == POINT else text
