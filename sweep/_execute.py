@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numpy as np
 from tqdm import tqdm
 
 from . import _cluster
@@ -18,6 +19,14 @@ from ._work import Backlog, Task, Work
 def cores() -> int:
     """The cores that this process may use, which a batch system may have limited."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _reuse_pages() -> None:
+    """Spare each tile the page faults of fresh buffers, which can cost as much as its kernel.
+
+    glibc keeps freed memory up to twice the largest block that it has had back, if under 32 MiB.
+    """
+    np.empty(31 * 2**20, np.uint8)
 
 
 class Executor:
@@ -66,6 +75,7 @@ class Executor:
     def _on_threads(
         self, work: Work, tasks: Iterable[Task], tick: Callable[[], Any], threads: int
     ) -> None:
+        _reuse_pages()
         queue, turn, stop = iter(tasks), threading.Lock(), threading.Event()
 
         def lane(number: int) -> None:
