@@ -1,6 +1,7 @@
 """Error against time, for us and the peers, drawn to results/accuracy.png."""
 
 from pathlib import Path
+from unittest import mock
 
 import mpmath
 import numpy as np
@@ -28,9 +29,12 @@ def _errors(device, lam, mu_star, N):
 
     chain = np.array([lam]), np.array([mu_star]), N
     grid = {"lam": lam, "mu_star": mu_star, "N": N, "t": TIMES}
+    with mock.patch("clogsweep._plan._WORTH_ATTEMPTING", (0, 0)):  # as if the grid were large
+        inverted = clogsweep.run("circular", grid, device=device).throughput
     with np.errstate(all="ignore"):
         found = {
-            "clogsweep": clogsweep.run("circular", grid, device=device).throughput,
+            "clogsweep, matrices": clogsweep.run("circular", grid, device=device).throughput,
+            "clogsweep, Laplace": inverted,
             "SciPy expm": peers.scipy_per_point(*chain, TIMES),
             "JAX expm": peers.jax_per_point(*chain, TIMES),
             "NumPy eig": peers.numpy_eig(*chain, TIMES),
@@ -48,18 +52,18 @@ def _errors(device, lam, mu_star, N):
 def measure(device):
     from matplotlib.figure import Figure
 
-    figure, rows = Figure((9, 3.8), layout="constrained"), []
+    figure, rows = Figure((9, 4), layout="constrained"), []
     for ax, (title, chain) in zip(figure.subplots(1, 2, sharey=True), CHAINS.items(), strict=True):
         errors = _errors(device, *chain)
         for name, error in errors.items():
-            ours = name == "clogsweep"
+            ours = name.startswith("clogsweep")
             ax.loglog(TIMES, error.clip(1e-16, 1), ".-", label=name, lw=1 + ours, zorder=2 + ours)
         ax.axhline(1e-10, color="black", linestyle=":", label="the promise")
         ax.set(title=title, xlabel="time t")
         rows.append([title, *(f"{error.max():.0e}" for error in errors.values())])
     figure.axes[0].set_ylabel("relative error of j (1 or NaN at the top)")
     figure.legend(
-        *ax.get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False
+        *ax.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
     )
     figure.savefig(PICTURE, dpi=110)
     return list(errors), rows

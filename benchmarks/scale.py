@@ -13,14 +13,10 @@ from timing import by_turns, once, peak_mib, rounded
 import clogsweep
 
 GROWTH = {
-    **{
-        f"N={N}": circular(lams, N, EVEN)
-        for N, lams in [(2, 512), (5, 256), (10, 128), (20, 32), (50, 8)]
-    },
-    **{f"N={N}": circular(lams, N, EVEN, MU_STAR[::8]) for N, lams in [(100, 16), (200, 4)]},
+    **{f"N={N}": circular(128, N, EVEN) for N in (2, 5, 10, 20, 50, 100, 200)},
     **{f"N=10, {n:,} even times": circular(128, 10, np.linspace(0, 50, n)) for n in (16, 4096)},
     **{
-        f"N=10, {n:,} log times": circular(16, 10, np.geomspace(*SPREAD[[0, -1]], n))
+        f"N=10, {n:,} log times": circular(128, 10, np.geomspace(*SPREAD[[0, -1]], n))
         for n in (16, 256, 4096)
     },
     "N=10, ten times the λ": circular(1280, 10, EVEN),
@@ -28,14 +24,23 @@ GROWTH = {
 
 
 def measure_growth(device):
-    runs = {name: sweep(device, "circular", grid, "throughput") for name, grid in GROWTH.items()}
+    """`p_blocked` always takes matrices. Where they are slow, it is timed on a sample of λ."""
+    runs = {}
+    for name, grid in GROWTH.items():
+        sample = grid | {"lam": grid["lam"][:: max(1, grid["N"] ** 2 // 1000)]}
+        runs[name, 0] = sweep(device, "circular", grid, "throughput")
+        runs[name, 1] = sweep(device, "circular", sample, "p_blocked")
     seconds, results = by_turns(runs)
-    return {name: [results[name].size, 1e9 * seconds[name] / results[name].size] for name in runs}
+    return {
+        name: [f"{results[name, 0].size:,}"]
+        + [rounded(1e9 * seconds[name, i] / results[name, i].size) for i in (0, 1)]
+        for name in GROWTH
+    }
 
 
 def report_growth(apart, table):
-    rows = [[name, f"{size:,}", rounded(ns)] for name, (size, ns) in apart(measure_growth).items()]
-    table("throughput in time", "points", "ns per point", rows=rows)
+    rows = [[name, *row] for name, row in apart(measure_growth).items()]
+    table("grid", "points", "`throughput`, ns per point", "`p_blocked`, by matrices", rows=rows)
 
 
 def measure_compiling(device):

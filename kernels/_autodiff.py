@@ -4,6 +4,7 @@ Such a function has a diagonal Jacobian, so one forward pass per argument gives 
 that as a derivative rule gives reverse mode to code whose loops have no fixed length.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -20,8 +21,11 @@ Arguments: TypeAlias = dict[str, Any]
 Function: TypeAlias = Callable[[Arguments], Any]
 
 
+_broadcast_shapes = functools.lru_cache(1024)(np.broadcast_shapes)  # planning asks again and again
+
+
 def shape_of(arguments: Arguments) -> tuple[int, ...]:
-    return jnp.broadcast_shapes(*(jnp.shape(value_of(a)) for a in arguments.values()))
+    return _broadcast_shapes(*(np.shape(value_of(a)) for a in arguments.values()))
 
 
 def _align(x: Array, y: Array, arguments: Arguments) -> Array:

@@ -21,6 +21,21 @@ Shortcut: TypeAlias = Callable[[Arguments], Array | None]
 
 
 @dataclass(frozen=True, eq=False)
+class Attempt:
+    """A quick way to an output, which gives NaN wherever it cannot vouch for the result.
+
+    The kernel takes it when given `prepare`d arguments. Only a sweep does that, since it can see
+    the NaN and compute those points again.
+    """
+
+    suits: Callable[[Arguments], bool]
+    cost: Callable[[Arguments], float]
+    prepare: Callable[[Arguments], Arguments]
+    # Whether it also serves for a derivative by a parameter other than time.
+    slopes: bool = True
+
+
+@dataclass(frozen=True, eq=False)
 class Traits:
     """All that describes an output besides its formula."""
 
@@ -38,8 +53,9 @@ class Traits:
     beside: tuple[str, ...] = ()
     # Raises ValueError on a combination of arguments that has no answer.
     check: Callable[[Arguments], None] = lambda _: None
-    # Rough nanoseconds per point. It sizes tiles, and affects no result.
+    # Rough nanoseconds per point. It sizes tiles, and decides whether an attempt is worth making.
     cost: Callable[[Arguments], float] = lambda _: 2.0
+    attempt: Attempt | None = None
     shortcuts: Mapping[str, Shortcut] = field(default_factory=dict)
     # Likewise for a maximum at a jump. It has no slope to hold at 0, so this is differentiated.
     jumps: Mapping[str, Callable[[Arguments], Array]] = field(default_factory=dict)

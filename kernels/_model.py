@@ -9,9 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from ._autodiff import Arguments, with_slope
-from ._kernel import Kernel
+from ._kernel import Attempt, Kernel
 from ._maxima import maximum
 from ._parameters import Parameter
+
+
+def _attempt(base: Attempt | None, by: Parameter) -> Attempt | None:
+    if base is None or not base.slopes or by.kind == "time":
+        return None
+    return replace(base, cost=lambda arguments: 3 * base.cost(arguments), slopes=False)
 
 
 def derivative(base: Kernel, name: str, by: Parameter) -> Kernel:
@@ -31,6 +37,7 @@ def derivative(base: Kernel, name: str, by: Parameter) -> Kernel:
         long_name=f"derivative of {base.traits.long_name} by {by.long_name}",
         time_power=None if powers[0] is None or powers[1] is None else powers[0] - powers[1],
         cost=lambda arguments: 3 * base.traits.cost(arguments),
+        attempt=_attempt(base.traits.attempt, by),
         shortcuts={},
         jumps={},
     )

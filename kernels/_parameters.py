@@ -48,6 +48,7 @@ class Times:
     even: bool = _static(False)  # they rise in equal steps
     from_zero: bool = _static(False)  # the first is 0
     varied: bool = _static(False)  # a derivative is being taken along them
+    windows: Any = None  # what the host has prepared for inverting a Laplace transform
 
     @classmethod
     def inspect(cls, values: np.ndarray) -> Self:

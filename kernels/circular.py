@@ -14,7 +14,7 @@ from jax.scipy.special import gammaln
 from . import _channel, _simulation, circular_n2
 from ._autodiff import Arguments
 from ._kernel import kernel
-from ._markov import Description, Dynamics
+from ._markov import Description
 from ._model import Model
 from ._numerics import TINY, mean_wait, safe, share, unbounded
 from ._parameters import Capacity, Count, ExitRate, FlushRate, Intensity, Prominence, Real, Start
@@ -28,7 +28,7 @@ def _describe(
     return _channel.describe(lam, mu, N, initial, flush=mu_star)
 
 
-_CHAIN = Dynamics(_describe, _channel.size, _channel.check_start, _channel.recurrence_cost)
+_CHAIN = _channel.dynamics(_describe)
 
 
 def _filling(lam: Real, mu: Real, N: Count) -> tuple[Array, Array]:

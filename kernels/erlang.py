@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import _channel, _simulation
-from ._markov import Description, Dynamics
+from ._markov import Description
 from ._model import Model
 from ._numerics import share
 from ._parameters import Capacity, Count, ExitRate, Intensity, Real, Start
@@ -17,7 +17,7 @@ def _describe(lam: Intensity, N: Capacity, mu: ExitRate = 1.0, initial: Start = 
     return _channel.describe(lam, mu, N, initial, flush=None)
 
 
-_CHAIN = Dynamics(_describe, _channel.size, _channel.check_start, _channel.recurrence_cost)
+_CHAIN = _channel.dynamics(_describe)
 
 
 def _overflow(lam: Real, N: Count, mu: Real) -> Array:

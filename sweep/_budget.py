@@ -3,14 +3,16 @@
 import contextlib
 import math
 import time
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
 
-from ._compute import evaluate_tile
+from ._compute import call, failures, full_tile
 from ._execute import Executor, cores
-from ._plan import Plan
+from ._plan import Job, Plan, Selection
 from ._work import Backlog
 
 MOST_BYTES = 2**47
@@ -66,8 +68,26 @@ def shortage(plan: Plan, needed: int, free_disk: float | None) -> str | None:
     return None
 
 
+def _sampled(job: Job, parts: Sequence[Selection], device: Any) -> np.ndarray:
+    """Seconds to compute these parts, and to compile. One is timed, and costs scale it."""
+    if not parts:
+        return np.zeros(2)
+    costs = np.array([(job.attempt or job.kernel.traits).cost(job.arguments(p)) for p in parts])
+    timed = int(np.argmin(abs(costs - costs.mean())))
+    times = []
+    for _ in range(2):
+        start = time.perf_counter()
+        call(job, parts[timed], device)
+        times.append(time.perf_counter() - start)
+    own = [times[1] * costs.sum() / costs[timed], max(times[0] - times[1], 0) * job.programs]
+    if not job.attempt:
+        return np.array(own)
+    again = [part for p in parts for _, part in failures(job, p, call(job, p, device))]
+    return own + _sampled(job.fallback, again, device)
+
+
 def _seconds(backlog: Backlog, executor: Executor) -> tuple[float, float]:
-    """Time one tile of each job, and scale to the rest by the kernel's cost. Also compilation."""
+    """The time to compute what is left, from a sample of each job's tiles. Also to compile."""
     computing = compiling = 0.0
     for number, job in enumerate(backlog.jobs):
         left = np.flatnonzero(backlog.flags(number))
@@ -75,15 +95,9 @@ def _seconds(backlog: Backlog, executor: Executor) -> tuple[float, float]:
             continue
         some = np.random.default_rng(0).choice(left, min(left.size, 64), replace=False)
         boxes = [job.box(tuple(map(int, np.unravel_index(i, job.tiles)))) for i in some]
-        costs = np.array([job.kernel.traits.cost(job.arguments(box)) for box in boxes])
-        timed = int(np.argmin(abs(costs - costs.mean())))
-        times = []
-        for _ in range(2):
-            start = time.perf_counter()
-            evaluate_tile(job, boxes[timed], executor.devices[0])
-            times.append(time.perf_counter() - start)
-        computing += times[1] * left.size * costs.mean() / costs[timed]
-        compiling += max(times[0] - times[1], 0) * job.programs
+        seconds = _sampled(job, [full_tile(job, box) for box in boxes], executor.devices[0])
+        computing += seconds[0] * left.size / len(boxes)
+        compiling += seconds[1]
     return computing, compiling
 
 

@@ -1,6 +1,7 @@
 """Evaluating a job on a device, with one compilation per shape."""
 
 import functools
+import itertools
 import threading
 from typing import Any
 
@@ -86,20 +87,54 @@ _program = functools.lru_cache(maxsize=128)(_Program)
 _finding = threading.Lock()
 
 
-def evaluate(job: Job, selection: Selection, device: Any) -> Values:
-    """The job's outputs at a selection along each of its dimensions."""
+def call(job: Job, selection: Selection, device: Any) -> Values:
+    """What the kernel gives, unchecked."""
     with _finding:
         program = _program(job.kernel, job.outputs, device.platform == "cpu", job.small)
-    results = program(job.arguments(selection), device)
-    return {
-        name: pad_states(job, _sound(job, name, np.asarray(y), selection))
-        for name, y in results.items()
-    }
+    arguments = job.arguments(selection)
+    results = program(job.attempt.prepare(arguments) if job.attempt else arguments, device)
+    return {name: np.asarray(y) for name, y in results.items()}
+
+
+def failures(job: Job, selection: Selection, values: Values) -> list[tuple[Box, Selection]]:
+    """The tiles of the fallback in which an attempt gave up: within its values, and in the grid."""
+    if not job.attempt or not any(np.isnan(y.min()) for y in values.values()):
+        return []
+    failed = np.logical_or.reduce([np.isnan(y) for y in values.values()])
+    parts = [
+        [slice(max(min(i, n - step), 0), min(i + step, n)) for i in range(0, n, step)]
+        for n, step in zip(failed.shape, job.fallback.tile, strict=False)
+    ]
+    boxes = [box for box in itertools.product(*parts) if failed[box].any()]
+    return [(box, tuple(map(_within, selection, box))) for box in boxes]
+
+
+def _within(chosen: slice | np.ndarray, part: slice) -> slice | np.ndarray:
+    if isinstance(chosen, slice):
+        return slice(chosen.start + part.start, chosen.start + part.stop)
+    return chosen[part]
+
+
+def evaluate(job: Job, selection: Selection, device: Any) -> Values:
+    """The job's outputs at a selection along each of its dimensions."""
+    values = call(job, selection, device)
+    if not job.attempt:
+        return {k: pad_states(job, _sound(job, k, y, selection)) for k, y in values.items()}
+    if again := failures(job, selection, values):
+        values = {name: y.copy() for name, y in values.items()}
+    for box, part in again:
+        for name, y in evaluate(job.fallback, part, device).items():
+            values[name][box] = y
+    return values
+
+
+def full_tile(job: Job, box: Box) -> Box:
+    """A short last tile slides back over its neighbour, so that it has the one compiled shape."""
+    return tuple(slice(s.stop - n, s.stop) for s, n in zip(box, job.tile, strict=True))
 
 
 def evaluate_tile(job: Job, box: Box, device: Any) -> Values:
-    """A short last tile slides back over its neighbour, so that it has the one compiled shape."""
-    full = tuple(slice(s.stop - n, s.stop) for s, n in zip(box, job.tile, strict=True))
+    full = full_tile(job, box)
     crop: Any = (*(slice(s.start - f.start, None) for s, f in zip(box, full, strict=True)), ...)
     return {name: y[crop] for name, y in evaluate(job, full, device).items()}
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ._request import Request
 from .kernels._autodiff import Arguments
-from .kernels._kernel import Kernel
+from .kernels._kernel import Attempt, Kernel
 from .kernels._parameters import Count, Times
 
 STATE = "state"
@@ -33,6 +33,17 @@ _COMPILATION = 1e9
 # Nanoseconds of work below which a compilation is not worth optimising.
 _SMALL = 2e6
 
+# An attempt is made on a job of at least this many nanoseconds, if it is this many times cheaper.
+_WORTH_ATTEMPTING = 2e7, 1.5
+
+# An attempt works on a whole tile at once, so its tiles are this much quicker, to stay in cache.
+# They are also charged this share of the sure way's cost, which keeps a failure to a few seconds.
+_ATTEMPT_TILE, _FAILURE = 1 / 4, 1 / 200
+
+
+def _halved(tile: list[int], i: int) -> list[int]:
+    return [*tile[:i], -(-tile[i] // 2), *tile[i + 1 :]]
+
 
 @dataclass(frozen=True, eq=False)
 class Job:
@@ -42,6 +53,7 @@ class Job:
     outputs: tuple[str, ...]  # the first names the kernel
     accelerated: bool = False
     fixed_tile: tuple[int, ...] | None = None
+    sure: bool = False  # makes no attempt
 
     @property
     def kernel(self) -> Kernel:
@@ -139,11 +151,35 @@ class Job:
     def nbytes(self) -> int:
         return 8 * math.prod(self.shape + self.states) * len(self.outputs)
 
+    @cached_property
+    def attempt(self) -> Attempt | None:
+        """The kernel's quick way, if this job tries that first."""
+        attempt, (work, gain) = self.kernel.traits.attempt, _WORTH_ATTEMPTING
+        if self.sure or attempt is None:
+            return None
+        cost = self.kernel.traits.cost(self._whole)
+        worth = cost * math.prod(self.shape) > work and attempt.suits(self._whole)
+        return attempt if worth and gain * attempt.cost(self._whole) < cost else None
+
+    @cached_property
+    def fallback(self) -> "Job":
+        """The job for the points where the attempt fails. Small, square tiles redo few others."""
+        sure, tile = replace(self, sure=True), list(self.tile)
+        while (free := self._free(tile)) and sure._cost(tile) * math.prod(tile) > 2 * _CALL:
+            tile = _halved(tile, max(free, key=tile.__getitem__))
+        return replace(sure, fixed_tile=tuple(tile))
+
+    def _free(self, tile: list[int]) -> list[int]:
+        """The dimensions to halve along. An attempt is compiled for its times, so not those."""
+        kept = self._along("time") if self.attempt else []
+        return [i for i, n in enumerate(tile) if n > 1 and i not in kept]
+
     def _cost(self, tile: list[int] | tuple[int, ...], **counts: int) -> float:
         """Nanoseconds per point in a tile of this shape."""
         arguments = self._sketch(tuple(slice(n) for n in tile))
         arguments |= {key: replace(arguments[key], bound=n) for key, n in counts.items()}
-        return float(self.kernel.traits.cost(arguments))
+        cost = float(self.kernel.traits.cost(arguments))
+        return self.attempt.cost(arguments) + _FAILURE * cost if self.attempt else cost
 
     def _sizing(self) -> dict[str, np.ndarray]:
         kinds = self.kernel.parameters
@@ -155,6 +191,7 @@ class Job:
         if self.fixed_tile is not None:
             return self.fixed_tile
         most_values, most_time = _ACCELERATOR_TILE if self.accelerated else _CPU_TILE
+        most_time *= _ATTEMPT_TILE if self.attempt else 1
         tile = list(self.shape)
         smallest = {key: int(x.min()) for key, x in self._sizing().items()}
         padding = (self._cost(tile) - self._cost(tile, **smallest)) * math.prod(tile)
@@ -163,13 +200,13 @@ class Job:
             tile[i] = 1
         for i in self._along("time"):
             tile[i] = -(-tile[i] // -(-tile[i] // _MOST_TIMES))
-        while math.prod(tile) > 1:
+        while free := self._free(tile):
             cost, points = self._cost(tile), math.prod(tile)
             values = points * math.prod(self.states)
             large, cached = values > most_values, values <= _CACHED_VALUES or self.accelerated
             if not large and cost * points < (most_time if cached else _CALL):
                 break
-            halves = [[*tile[:i], -(-n // 2), *tile[i + 1 :]] for i, n in enumerate(tile) if n > 1]
+            halves = [_halved(tile, i) for i in free]
             costs = [self._cost(half) for half in halves]
             if not large and min(costs) > 1.3 * cost:
                 break

@@ -2,5 +2,6 @@
 
 from .dynamics import MOST_STATES, Description, Dynamics
 from .generator import Generator
+from .laplace import Fraction, Transform
 
-__all__ = ["MOST_STATES", "Description", "Dynamics", "Generator"]
+__all__ = ["MOST_STATES", "Description", "Dynamics", "Fraction", "Generator", "Transform"]

@@ -64,23 +64,29 @@ def platform() -> str:
     return getattr(device, "platform", device) or jax.default_backend()
 
 
+def tied(chains: tuple[int, ...], times: tuple[int, ...]) -> bool:
+    """Whether chains and times of these shapes vary along the same axis."""
+    return any(c != 1 and t != 1 for c, t in zip(chains[::-1], times[::-1], strict=False))
+
+
+def interleave(values: Array, chains: tuple[int, ...], times: tuple[int, ...]) -> Array:
+    """From [chain, time, ...] to [*broadcast shape, reward], for shapes that are not tied."""
+    shape = jnp.broadcast_shapes(chains, times)
+    chains, times = ((1,) * (len(shape) - len(s)) + s for s in (chains, times))
+    order = [axis for i in range(len(shape)) for axis in (i, i + len(shape))]
+    return values.reshape(*chains, *times, -1).transpose(*order, -1).reshape(*shape, -1)
+
+
 def at_finite_times(chains: Chains, t: Times) -> Array:
     """Expected rewards, [*broadcast shape, reward]. Infinite times are read as 0."""
-    shape = jnp.broadcast_shapes(shape_of(chains.arguments), jnp.shape(t.value))
-    chain_shape, time_shape = (
-        (1,) * (len(shape) - len(s)) + s for s in (shape_of(chains.arguments), jnp.shape(t.value))
-    )
+    shapes = shape_of(chains.arguments), jnp.shape(t.value)
+    shape = jnp.broadcast_shapes(*shapes)
     valid = (t.value >= 0) & (t.value < jnp.inf)
     times = safe(valid, t.value, 0.0)
-    tied = any(c != 1 and s != 1 for c, s in zip(chain_shape, time_shape, strict=True))
-    if tied or times.size <= FEW_TIMES:
+    if tied(*shapes) or times.size <= FEW_TIMES:
         values = each(chains, routes.paired, shape, times).reshape(*shape, -1)
     else:
-        values = _shared(chains, chain_shape, t, times.ravel())
-        # Interleave the chains' axes with the times'. Of each pair, one has length 1.
-        values = values.reshape(*chain_shape, *time_shape, -1)
-        order = [axis for i in range(len(shape)) for axis in (i, i + len(shape))]
-        values = values.transpose(*order, -1).reshape(*shape, -1)
+        values = interleave(_shared(chains, shapes[0], t, times.ravel()), *shapes)
     if t.infinite:  # only times that the host has not seen can be negative or NaN
         values = jnp.where(jnp.expand_dims(t.value >= 0, -1), values, jnp.nan)
     return values

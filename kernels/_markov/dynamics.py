@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._autodiff import Arguments, shape_of
-from .._kernel import Kernel, Traits, with_parameter
+from .._kernel import Attempt, Kernel, Traits, with_parameter
 from .._parameters import FOREVER, Time, Times
 from .batching import FEW_TIMES, Chains, at_finite_times, each
 from .generator import Generator, Process, identity, padded_size
+from .laplace import Transform
 from .longrun import long_run, long_run_total
 from .peak import peak_time, watch_in_time
 
@@ -34,7 +35,8 @@ class Dynamics:
 
     `describe` takes the model's parameters, one value per chain, and its signature becomes that of
     the kernels, with `t` added. `size` gives the number of states, and `check` any further rule.
-    `steady_cost` is the cost of the model's own formulas for the long-time values.
+    `steady_cost` is the cost of the model's own formulas for the long-time values, and `transform`
+    lets a sweep do without matrices.
     """
 
     def __init__(
@@ -43,8 +45,10 @@ class Dynamics:
         size: Callable[[Arguments], int],
         check: Callable[[Arguments], None] = lambda _: None,
         steady_cost: Callable[[Arguments], float] = lambda _: 2.0,
+        transform: Transform | None = None,
     ) -> None:
         self.describe, self.size, self.check, self.steady_cost = describe, size, check, steady_cost
+        self.transform = transform
         self._names = tuple(inspect.signature(describe).parameters)
         self._signature = with_parameter(
             inspect.signature(describe), "t", Time, FOREVER, first=True
@@ -64,6 +68,19 @@ class Dynamics:
             return Process(generator, start, column).padded()
 
         return Chains(build, self.size(arguments), {k: arguments[k] for k in self._names})
+
+    def _at_finite_times(
+        self, reward: str | None, arguments: Arguments, integrated: bool = False
+    ) -> Array:
+        if self.transform and reward and arguments["t"].windows:
+            return self.transform.at_finite_times(reward, arguments, integrated)
+        plain = self._chains(reward, arguments)
+        totals = plain._replace(build=lambda block: plain.build(block).integrated())
+        return at_finite_times(totals if integrated else plain, arguments["t"])
+
+    def _attempt(self, reward: str) -> Attempt | None:
+        known = self.transform
+        return known.attempt(self.size) if known and reward in known.rewards else None
 
     def _at_infinity(
         self, solve: Callable[[Process], Array], reward: str | None, arguments: Arguments
@@ -122,10 +139,9 @@ class Dynamics:
             return value if reward is None else value[..., None]
 
         def compute(arguments: Arguments) -> dict[str, Array]:
-            t = arguments["t"]
             values = _by_time(
-                t,
-                lambda: at_finite_times(self._chains(reward, arguments), t),
+                arguments["t"],
+                lambda: self._at_finite_times(reward, arguments),
                 lambda: at_infinity(arguments),
             )
             return {name: values if reward is None else values[..., 0]}
@@ -137,7 +153,13 @@ class Dynamics:
                 "t": lambda arguments: self.peak_time(name, arguments),
                 **(shortcuts or {}),
             }
-            traits = self._traits(long_name, time_power, bool(steady), shortcuts=shortcuts)
+            traits = self._traits(
+                long_name,
+                time_power,
+                bool(steady),
+                shortcuts=shortcuts,
+                attempt=self._attempt(name),
+            )
         return Kernel(name, self._signature, compute, traits)
 
     def cumulative(self, rate: Kernel) -> Kernel:
@@ -153,14 +175,16 @@ class Dynamics:
             return total + limit * jnp.expand_dims(_displacement(t.value), -1)
 
         def compute(arguments: Arguments) -> dict[str, Array]:
-            plain = self._chains(rate.name, arguments)
-            chains = plain._replace(build=lambda block: plain.build(block).integrated())
-            t = arguments["t"]
-            values = _by_time(t, lambda: at_finite_times(chains, t), lambda: at_infinity(arguments))
+            values = _by_time(
+                arguments["t"],
+                lambda: self._at_finite_times(rate.name, arguments, integrated=True),
+                lambda: at_infinity(arguments),
+            )
             return {name: values[..., 0]}
 
         long_name = f"{rate.traits.long_name} integrated over time"
-        traits = self._traits(long_name, None if power is None else power + 1, False)
+        power = None if power is None else power + 1
+        traits = self._traits(long_name, power, False, attempt=self._attempt(rate.name))
         return Kernel(name, self._signature, compute, traits)
 
     def peak_time(self, reward: str, arguments: Arguments) -> Array:

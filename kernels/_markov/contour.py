@@ -1,0 +1,167 @@
+"""Weights that turn a few values of a Laplace transform F into f(t), and a bound on their error.
+
+If F has no poles outside a sector about the negative axis, f(t) is a mixture of exp(z t) for z on
+the sector's edge, with weights F(z) dz. So any rule that is right for those exponentials is right
+for f. The rule is fitted by least squares, which needs half the nodes of the trapezoidal one.
+All of this runs on the host, once for a set of times.
+"""
+
+import functools
+import itertools
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+# One set of nodes serves the times from 1 / SPAN to 1. A wider window needs more than it saves.
+SPAN = 4.2
+
+# The sector's tip is rounded to this radius. A steeply rising f has a large F any nearer to 0.
+_TIP = 2.0
+
+
+@dataclass(frozen=True)
+class Contour:
+    """Nodes on the hyperbola scale × (1 + sin(i u - tilt)), for 0 < u < length."""
+
+    angle: float  # degrees between the sector's edge and the negative axis
+    count: int
+    scale: float
+    tilt: float
+    length: float
+    anchors: int  # Chebyshev points in log t, between which f is interpolated
+
+    @property
+    def nodes(self) -> np.ndarray:
+        u = (np.arange(self.count) + 0.5) * self.length / self.count
+        return self.scale * (1 + np.sin(1j * u - self.tilt))
+
+    @property
+    def spacing(self) -> float:
+        """The step in log |z| that resolves F along the edge."""
+        return 3 * self.length / self.count
+
+    def edge(self, radii: np.ndarray) -> np.ndarray:
+        return -radii * np.exp(-1j * math.radians(self.angle))
+
+    @property
+    def _tip(self) -> np.ndarray:
+        return _TIP * np.exp(1j * np.radians(np.linspace(0, 180 - self.angle, self.count // 2)))
+
+    def _basis(self, z: np.ndarray) -> np.ndarray:
+        """What the real and imaginary parts of s F(s) stand for where F = 1 / (s - z)."""
+        above, below = (s / (s - z[:, None]) for s in (self.nodes, self.nodes.conj()))
+        return np.hstack([(above + below) / 2, (above - below) / 2j])
+
+    @property
+    def _chebyshev(self) -> np.ndarray:
+        return np.cos(np.pi * (np.arange(self.anchors) + 0.5) / self.anchors)
+
+    @functools.cached_property
+    def weights(self) -> np.ndarray:
+        """[part, anchor]: from the real and then the imaginary parts of s F(s) to f."""
+        z = np.append(self._tip, self.edge(np.geomspace(_TIP, 1e3 * SPAN, 4 * self.count)))
+        basis = _parts(self._basis(z))
+        wanted = _parts(np.exp(z[:, None] * SPAN ** ((self._chebyshev - 1) / 2)))
+        left, sizes, right = np.linalg.svd(basis, full_matrices=False)
+        # Damping keeps the weights small, and with them the rounding errors of the sum.
+        right = right.T * sizes / (sizes**2 + (1e-15 * sizes[0]) ** 2)
+        rough = right @ (left.T @ wanted)
+        return rough + right @ (left.T @ (wanted - basis @ rough))
+
+    def factors(self, t: np.ndarray) -> list[np.ndarray]:
+        """Matrices whose product is [part, time]. Many times are cheaper by way of the anchors."""
+        x = self._chebyshev[:, None]
+        gaps = 1 + 2 * np.log(t) / math.log(SPAN) - x
+        terms = np.resize([1, -1], x.shape) * np.sqrt(1 - x**2) / np.where(gaps, gaps, 1e-100)
+        first, second = self.weights, terms / terms.sum(0)  # barycentric interpolation
+        apart = first.size + second.size < len(first) * t.size
+        return [first, second] if apart else [first @ second]
+
+    def error(self, z: np.ndarray) -> np.ndarray:
+        """The rule's worst error for exp(z t), rounding included."""
+        t = np.geomspace(1 / SPAN, 1, 32)
+        found = functools.reduce(np.dot, self.factors(t), self._basis(z))
+        return abs(found - np.exp(z[:, None] * t)).max(1)
+
+    @functools.cached_property
+    def _errors(self) -> tuple[np.ndarray, np.ndarray, float]:
+        radii = np.geomspace(_TIP, 1e5, 1024)
+        along = self.error(self.edge(radii)).reshape(-1, 32).max(1)
+        return radii[16::32], along, self.error(self._tip).max()
+
+    def bound(self, radii: np.ndarray) -> np.ndarray:
+        """Times |z F(z)| at radii that rise by `spacing` down each column, this bounds the error.
+
+        It is the integral of |F| times the rule's error along the edge. The point next to the tip
+        stands for all of that.
+        """
+        known, along, tip = self._errors
+        errors = np.interp(np.log(radii), np.log(known), along) * np.minimum(1, known[-1] / radii)
+        beyond = radii > _TIP
+        at_tip = ~beyond & np.roll(beyond, -1, 0)
+        return beyond * errors * self.spacing / math.pi + at_tip * tip * (1 - self.angle / 180)
+
+
+def _parts(x: np.ndarray) -> np.ndarray:
+    return np.vstack([x.real, x.imag])
+
+
+# The hyperbolas come from a search for the least error, which is about 5e-14.
+NARROW = Contour(55, 36, 10.463, 0.316, 4.072, 40)
+WIDE = Contour(75, 96, 8.467, 0.123, 5.101, 80)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Windows:
+    """Sorted times, cut into windows that each have nodes of their own."""
+
+    nodes: Any  # those of each window in turn, then points along the edge
+    factors: Any  # for each window
+    errors: Any  # [edge point, window]: the bound on a window's error is |z F(z)| times these
+    margins: tuple[int, int] = field(metadata={"static": True})  # times that are 0, and infinite
+
+
+def cuts(t: np.ndarray) -> list[int]:
+    """Where each window starts, and where the last one stops."""
+    first, stop = np.searchsorted(t, 0, "right"), np.searchsorted(t, np.inf)
+    found = [int(stop)]
+    while found[-1] > first:
+        found.append(int(np.searchsorted(t, t[found[-1] - 1] / SPAN)))
+    return found[::-1]
+
+
+def _watched(contour: Contour, earliest: float, latest: float, states: int) -> np.ndarray:
+    """The values of |z| at which a pole could matter.
+
+    The poles of a chain with n states have Re z < -|z| sin(π / n), so those further out have died
+    away by the earliest time. The least n keeps them clear of the nodes too.
+    """
+    least, most = 0.99 * _TIP / latest, 12 * max(states, 32) / earliest
+    vectors = math.ceil(math.log(most / least) / contour.spacing / 4)
+    return least * np.exp(contour.spacing * np.arange(4 * vectors))
+
+
+@functools.lru_cache(maxsize=16)
+@np.errstate(under="ignore")
+def _windows(contour: Contour, times: bytes, states: int) -> Windows | None:
+    t = np.frombuffer(times)
+    if len(places := cuts(t)) == 1:
+        return None
+    parts = [t[start:stop] for start, stop in itertools.pairwise(places)]
+    ends = np.array([part[-1] for part in parts])
+    watched = _watched(contour, parts[0][0], ends[-1], states)
+    return Windows(
+        np.append(contour.nodes / ends[:, None], contour.edge(watched)),
+        [contour.factors(part / part[-1]) for part in parts],
+        contour.bound(watched[:, None] * ends),
+        (places[0], t.size - places[-1]),
+    )
+
+
+def windows(contour: Contour, t: np.ndarray, states: int) -> Windows | None:
+    """For sorted times, unless all are 0 or infinite. Tiles share the result."""
+    return _windows(contour, t.tobytes(), states)

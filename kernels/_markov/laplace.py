@@ -1,0 +1,170 @@
+"""Expected rewards from their Laplace transform, which a banded chain yields in O(N) steps.
+
+This wins where matrices cost N³ a chain: a point is one dot product of fixed length, whatever N and
+however the times are spaced. But its error is relative to the curve's largest values, and poles may
+lie outside the contour. So it bounds its own error, and gives NaN where that is too large.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._autodiff import Arguments, shape_of
+from .._kernel import Attempt
+from .._parameters import value_of
+from . import contour
+from .batching import interleave, tied
+from .generator import add
+
+Pair = tuple[Array, Array]
+
+# A tenth of the promised error, since the bound leaves out the rounding in the transform itself.
+_TOLERANCE = 1e-11
+
+# Each window adds to the compile time.
+_MOST_WINDOWS = 32
+
+# Squared products of rates and times must neither overflow nor underflow.
+_RANGE = 1e30
+
+
+class Fraction(NamedTuple):
+    """s F(s) = (a + b x) / (c + d x), as [..., node]. Chains that differ in x share a to d."""
+
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+    x: Array
+    clear: Array  # for a node on the sector's edge: that no pole of its size lies outside
+
+
+@dataclass(frozen=True)
+class Transform:
+    """The Laplace transforms of those of a chain's rewards that start at 0.
+
+    `fraction` takes the reward, the nodes, and the chain's arguments with a last axis for the
+    nodes. `holds` says whether it covers a grid, and `shared` what its loop over states depends on.
+    """
+
+    rewards: tuple[str, ...]
+    fraction: Callable[[str, Array, Arguments], Fraction]
+    holds: Callable[[Arguments], bool]
+    shared: tuple[str, ...]
+
+    def at_finite_times(self, reward: str, arguments: Arguments, integrated: bool = False) -> Array:
+        """The mean reward or its integral, [*broadcast shape, 1]. Infinite times are read as 0."""
+        t, chain = arguments["t"], _chain(arguments)
+        s = t.windows.nodes
+        wider = {key: jnp.expand_dims(value_of(x), -1) for key, x in chain.items()}
+        found = self.fraction(reward, s, wider)
+        if integrated:
+            found = found._replace(a=found.a / s, b=found.b / s)
+        shape, logs = shape_of(chain), add(jnp.log(x + _RANGE**-2) for x in wider.values())
+        return interleave(_invert(found, t.windows, shape, logs), shape, jnp.shape(t.value))
+
+    def attempt(self, size: Callable[[Arguments], int]) -> Attempt:
+        def rule(arguments: Arguments) -> contour.Contour:
+            # The longer a cycle of states, the nearer its poles come to the imaginary axis.
+            return contour.NARROW if size(arguments) <= 12 else contour.WIDE
+
+        def cost(arguments: Arguments) -> float:
+            t, count = arguments["t"].value.ravel(), rule(arguments).count
+            nodes = (len(contour.cuts(t)) + 1) * count
+            chains = math.prod(shape_of(_chain(arguments)))
+            loops = math.prod(shape_of({key: arguments[key] for key in self.shared}))
+            each_node = 4 * chains + 10 * size(arguments) * loops
+            return count / 4 + nodes * each_node / (chains * t.size)
+
+        def prepare(arguments: Arguments) -> Arguments:
+            t = arguments["t"]
+            windows = contour.windows(rule(arguments), t.value.ravel(), size(arguments))
+            return arguments | {"t": replace(t, windows=windows)}
+
+        return Attempt(lambda given: self.holds(given) and _suits(given), cost, prepare)
+
+
+def _chain(arguments: Arguments) -> Arguments:
+    return {key: x for key, x in arguments.items() if key != "t"}
+
+
+def _suits(arguments: Arguments) -> bool:
+    t = arguments["t"].value
+    if tied(shape_of(_chain(arguments)), t.shape):
+        return False
+    t = t.ravel()
+    if (t[1:] < t[:-1]).any() or not 0 < len(contour.cuts(t)) - 1 <= _MOST_WINDOWS:
+        return False
+    numbers = (np.asarray(value_of(x)) for x in arguments.values())
+    return all(np.isin(x[(x < 1 / _RANGE) | (x > _RANGE)], (0, np.inf)).all() for x in numbers)
+
+
+def _invert(
+    fraction: Fraction, windows: contour.Windows, shape: tuple[int, ...], logs: Array
+) -> Array:
+    """f as [chain, time]. The algebra is in real numbers, since XLA does not vectorise complex."""
+    *terms, x, clear = fraction
+    terms = jnp.broadcast_arrays(*terms)
+
+    def rows(y: Array) -> Array:
+        return jnp.broadcast_to(y, (*shape, y.shape[-1])).reshape(-1, y.shape[-1])
+
+    def ratio(ar: Array, ai: Array, br: Array, bi: Array, *below: Array) -> Array:
+        """The real part of (a + b x) / (c + d x)."""
+        cr, ci, dr, di = below
+        re, im = cr + dr * x, ci + di * x
+        return ((ar + br * x) * re + (ai + bi * x) * im) / (re**2 + im**2)
+
+    # The imaginary part of a ratio is the real part of -i times it.
+    a, b = terms[:2]
+    for_real = [part for y in terms for part in (y.real, y.imag)]
+    for_imaginary = [a.imag, -a.real, b.imag, -b.real, *for_real[4:]]
+    edge, count = windows.errors.shape
+
+    sizes = _modulus(*(ratio(*(y[..., -edge:] for y in ys)) for ys in (for_real, for_imaginary)))
+    bounds = rows(jnp.where(clear[..., -edge:], sizes, jnp.nan)) @ windows.errors
+
+    # Side by side, both parts come from one loop and go into one product.
+    halves = [
+        jnp.stack([y[..., :-edge].reshape(*y.shape[:-1], count, -1) for y in ys])
+        for ys in (for_real, for_imaginary)
+    ]
+    both, pieces = jnp.concatenate(halves, -1), []
+    for i, (weights, *onwards) in enumerate(windows.factors):
+        values = _vouched(rows(ratio(*both[..., i, :])) @ weights, bounds[:, i, None], rows(logs))
+        pieces.append(values @ onwards[0] if onwards else values)
+    before, after = (jnp.zeros((len(bounds), count)) for count in windows.margins)
+    return jnp.concatenate([before, *pieces, after], 1)
+
+
+# The two rules below carry the bound on a derivative's error as the derivative of the bound. They
+# are not linear, which a sweep's single forward pass allows.
+
+
+@jax.custom_jvp
+def _modulus(re: Array, im: Array) -> Array:
+    return jnp.sqrt(re**2 + im**2)
+
+
+@_modulus.defjvp
+def _modulus_jvp(primals: Pair, tangents: Pair) -> Pair:
+    return _modulus(*primals), _modulus(*tangents)
+
+
+@jax.custom_jvp
+def _vouched(y: Array, bound: Array, logs: Array) -> Array:
+    """y, or NaN. `logs` is the sum of the parameters' logarithms, so its slope by x is 1 / x."""
+    return jnp.where(bound <= _TOLERANCE * y, y, jnp.nan)
+
+
+@_vouched.defjvp
+def _vouched_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Pair:
+    y, (slope, bound, inverse) = _vouched(*primals), tangents
+    allowed = _TOLERANCE * (y * inverse + 100 * abs(slope))
+    return y, jnp.where(bound <= allowed, slope, jnp.nan)

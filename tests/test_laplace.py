@@ -1,0 +1,203 @@
+"""The Laplace route that large sweeps attempt first, and their way back to matrices."""
+
+import math
+
+import jax
+import numpy as np
+import oracle
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from oracle import close, close_slope, each_point
+
+import clogsweep
+from clogsweep import _compute, _plan
+from clogsweep._request import make_request
+from clogsweep.kernels._markov import contour
+
+EVEN = np.linspace(0, 50, 256)
+LARGE = {"lam": "log:0.01:100:128", "mu_star": "lin:0.01:1:64", "N": 30, "t": EVEN}
+WORTH = _plan._WORTH_ATTEMPTING
+
+
+@pytest.fixture(scope="module", autouse=True)
+def however_small():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(_plan, "_WORTH_ATTEMPTING", (0, 0))
+        yield
+
+
+def job_of(grid, *outputs, model="circular"):
+    request = make_request(model, grid, outputs or None, None, "exact", seed=None, samples=None)
+    return _plan.Plan(request).jobs[0]
+
+
+def unchecked(job):
+    return _compute.call(job, tuple(slice(0, n) for n in job.shape), jax.devices()[0])
+
+
+@pytest.mark.parametrize("rule", [contour.NARROW, contour.WIDE])
+@pytest.mark.parametrize("count", [7, 500])
+def test_the_weights_invert_any_pole_in_the_sector(rule, count):
+    turns = np.exp(1j * np.radians(np.linspace(0, rule.angle, 9)))
+    z = -(np.geomspace(1e-3, 1e6, 200)[:, None] * turns).reshape(-1, 1)
+    t, s = np.linspace(1 / contour.SPAN, 1, count), rule.nodes
+    transform = (s / (s - z) + s / (s - z.conj())) / 2
+    found = np.hstack([transform.real, transform.imag])
+    for factor in rule.factors(t):
+        found = found @ factor
+    assert len(rule.factors(t)) == 1 + (count == 500)
+    close(found + 2, np.exp(z * t).real + 2, 2e-13)
+
+
+def test_values_and_slopes_match_the_oracle():
+    t = [0, 0.02, 0.05, 0.7, 40, math.inf]
+    job = job_of(
+        {"lam": [0, 0.3, 4], "mu_star": [0.05, 0.6], "N": [1, 4], "t": t, "mu": 0.7},
+        "throughput",
+        "dthroughput_dlam",
+    )
+    found = unchecked(job)
+    for index in np.ndindex(job.shape):
+        lam, flush, N, t = (
+            job.request.axes[d].values[i].item() for d, i in zip(job.dims, index, strict=True)
+        )
+        if t < math.inf or lam:
+
+            def j(lam, rest=(flush, N, t, 0.7)):
+                return oracle.throughput(lam, *rest)
+
+            close(found["throughput"][index], j(lam))
+            close_slope(found["dthroughput_dlam"][index], j, lam)
+
+
+@pytest.mark.parametrize(
+    ("model", "output", "grid"),
+    [
+        ("erlang", "throughput", {"t": 0.4, "lam": [2, 30], "N": [2, 13]}),
+        ("circular", "occupancy", {"t": [0.5, 1], "lam": [2, 30], "N": 3, "mu_star": [0.4, 0]}),
+        # This one rises as steeply as t⁴.
+        (
+            "circular",
+            "cumulative_throughput",
+            {"lam": 1600, "mu_star": 1e3, "N": 3, "t": [1.2e-5, 5e-5]},
+        ),
+    ],
+)
+def test_other_outputs_and_orders_of_axes(model, output, grid):
+    job = job_of(grid, output, model=model)
+    found = clogsweep.run(model, grid, output)
+    close(unchecked(job)[output], found[output], 1e-13)
+    for point, *_ in each_point(found, *found.dims):
+        flush = point.mu_star.item() if model == "circular" else None
+        q, exits = oracle.channel(point.lam.item(), flush, point.N.item())
+        reward, t = range(q.rows) if output == "occupancy" else exits, point.t.item()
+        mean = np.dot(oracle.distribution(q, t), reward)
+        close(point[output], oracle.integral(q, exits, t) if "cumulative" in output else mean)
+
+
+@pytest.mark.parametrize(
+    ("N", "by"),
+    [
+        (9, "lam"),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [(3, "mu_star"), (23, "mu"), (63, "lam"), (200, "lam")]
+        ),
+    ],
+)
+@settings(max_examples=20, deadline=None, derandomize=True, database=None)
+@given(lam=st.floats(-6, -1), flush=st.floats(-6, -1), start=st.floats(-6, 4))
+def test_whatever_it_vouches_for_agrees_with_matrices(N, by, lam, flush, start):
+    grid = {
+        "lam": np.geomspace(1, 1e7, 8) * 10**lam,
+        "mu_star": np.geomspace(1, 1e4, 3) * 10**flush,
+        "N": N,
+        "t": np.linspace(1, 17, 160 if N < 200 else 20) * 10**start,
+    }
+    job = job_of(grid, "throughput", slope := f"dthroughput_d{by}")
+    quick, sure = unchecked(job), unchecked(job.fallback)
+    leeway = 1e-10 * sure["throughput"] / job.values((slice(None),) * 3)[by]
+    for name, rtol, atol in [("throughput", 1e-10, 0), (slope, 1e-8, leeway)]:
+        assert np.isfinite(quick[name]).any()
+        assert not (abs(quick[name] - sure[name]) > rtol * abs(sure[name]) + atol).any()
+
+
+# At these intensities, a channel that is flushed quickly rings, and one that never is dies out.
+HARD = {"lam": [0.1, 50, 60], "mu_star": [0, 0.5, 50], "N": 9, "t": [0.3, 1.0]}
+
+
+def right(result):
+    for point, lam, flush, t in each_point(result, "lam", "mu_star", "t"):
+        close(point.throughput, oracle.throughput(lam, flush, 9, t))
+
+
+@pytest.fixture
+def small_retries(monkeypatch):
+    monkeypatch.setattr(_plan.Job, "fallback", property(_with_tile))
+
+
+def _with_tile(job):
+    return _plan.Job(job.request, job.outputs, fixed_tile=(2, 1, 2), sure=True)
+
+
+def test_only_the_points_that_it_gives_up_are_computed_again(small_retries, evaluated):
+    failed = np.isnan(unchecked(job_of(HARD))["throughput"]).any(-1)
+    assert failed.tolist() == [[False] * 3, [True, False, True], [True, False, True]]
+    evaluated.clear()
+    right(clogsweep.run("circular", HARD))
+    assert {call["mu_star"].item() for call in evaluated[1:]} == {0, 50}
+
+
+def test_a_store_grows_through_failed_attempts(small_retries, tmp_path):
+    clogsweep.run("circular", HARD | {"lam": [55], "t": [0.3, 1.0]}, store=tmp_path / "s")
+    right(clogsweep.run("circular", HARD, store=tmp_path / "s", extend=True))
+
+
+def test_a_dry_run_times_the_failures_too(small_retries, evaluated, capsys):
+    assert clogsweep.run("circular", HARD, dry_run=True).seconds > 0
+    assert {call["mu_star"].size for call in evaluated} == {3, 1}
+
+
+def test_a_tile_without_a_time_to_invert_at(monkeypatch):
+    monkeypatch.setattr(_plan, "_MOST_TIMES", 1)
+    grid = {"lam": 2, "mu_star": 0.3, "N": 2, "t": [0, 1, math.inf]}
+    assert job_of(grid).attempt
+    want = [oracle.throughput(2, 0.3, 2, t) for t in grid["t"]]
+    close(clogsweep.run("circular", grid).throughput, want)
+
+
+@pytest.mark.parametrize(
+    ("change", "output"),
+    [
+        ({"t": EVEN[::-1]}, "throughput"),
+        ({"t": [0, math.inf]}, "throughput"),
+        ({"t": "log:1e-15:1e15:256"}, "throughput"),
+        ({"initial": [0, 1]}, "throughput"),
+        ({"mu": 1e-60}, "throughput"),
+        ({"mu": 1e60}, "throughput"),
+        ({}, "p_blocked"),
+        ({}, "dthroughput_dt"),
+        ({}, "ddthroughput_dlam_dlam"),
+        ({}, "max_throughput_over_lam"),
+    ],
+)
+def test_what_it_does_not_cover_is_left_to_matrices(change, output):
+    assert job_of(LARGE).attempt
+    assert job_of(LARGE | change, output).attempt is None
+
+
+def test_it_is_attempted_only_where_it_pays(monkeypatch):
+    monkeypatch.setattr(_plan, "_WORTH_ATTEMPTING", WORTH)
+    assert job_of(LARGE).attempt
+    assert job_of(LARGE | {"N": 2}).attempt is None
+    assert job_of(LARGE | {"lam": 1, "mu_star": 1}).attempt is None
+
+
+@pytest.mark.parametrize("output", ["dthroughput_dlam", "cumulative_throughput"])
+def test_it_lowers_for_cuda(output, x64):
+    job = job_of(LARGE, output)
+    arguments = job.attempt.prepare(job.arguments(job.box((0, 0, 0))))
+    traced = jax.jit(job.kernel.value).trace(arguments)
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "complex" in text and "callback" not in text
