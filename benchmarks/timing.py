@@ -5,6 +5,8 @@ import statistics
 import sys
 import time
 
+import numpy as np
+
 
 def once(function):
     start = time.perf_counter()
@@ -18,6 +20,9 @@ def by_turns(functions, seconds=6.0, least=3):
     times, start = {name: [] for name in functions}, time.perf_counter()
     while min(map(len, times.values())) < least or time.perf_counter() - start < seconds:
         for name, function in functions.items():
+            # A virtual machine hands idle memory back to its host within seconds. Whichever
+            # function followed a slow one would pay several times over for its result's pages.
+            np.ones(results[name].shape)
             times[name].append(once(function)[0])
     return {name: statistics.median(taken) for name, taken in times.items()}, results
 

@@ -38,7 +38,7 @@ _WORTH_ATTEMPTING = 2e7, 1.5
 
 # An attempt works on a whole tile at once, so its tiles are this much quicker, to stay in cache.
 # They are also charged this share of the sure way's cost, which keeps a failure to a few seconds.
-_ATTEMPT_TILE, _FAILURE = 1 / 4, 1 / 200
+_ATTEMPT_TILE, _FAILURE = 1 / 4, 1 / 500
 
 
 def _halved(tile: list[int], i: int) -> list[int]:
@@ -200,8 +200,9 @@ class Job:
             tile[i] = 1
         for i in self._along("time"):
             tile[i] = -(-tile[i] // -(-tile[i] // _MOST_TIMES))
+        cost = self._cost(tile)
         while free := self._free(tile):
-            cost, points = self._cost(tile), math.prod(tile)
+            points = math.prod(tile)
             values = points * math.prod(self.states)
             large, cached = values > most_values, values <= _CACHED_VALUES or self.accelerated
             if not large and cost * points < (most_time if cached else _CALL):
@@ -210,9 +211,8 @@ class Job:
             costs = [self._cost(half) for half in halves]
             if not large and min(costs) > 1.3 * cost:
                 break
-            tile = next(
-                half for half, c in zip(halves, costs, strict=True) if c < 1.02 * min(costs)
-            )
+            best = next(i for i, c in enumerate(costs) if c < 1.02 * min(costs))
+            tile, cost = halves[best], costs[best]
         return tuple(tile)
 
     @cached_property
@@ -230,7 +230,7 @@ class Job:
             for size, count in zip(sizes[-2::-1].tolist(), tiles[-2::-1], strict=True):
                 cost = self._cost(self.tile, **{key: size})
                 waste += (padded - cost) * points * count
-                if waste > _COMPILATION:
+                if waste > _COMPILATION and not self.attempt:  # whose loops stop at the true size
                     bounds, waste, padded = [*bounds, size], 0.0, cost
             found[key] = bounds
         return found
