@@ -123,6 +123,14 @@ def test_whatever_it_vouches_for_agrees_with_matrices(N, by, lam, flush, start):
         assert not (abs(quick[name] - sure[name]) > rtol * abs(sure[name]) + atol).any()
 
 
+def test_a_burst_long_before_the_first_time_counts_towards_the_bound():
+    grid = {"lam": "log:1e2:1e6:40", "mu_star": "log:1e-6:1:40", "N": 3, "t": [0.24, 1]}
+    job = job_of(grid)
+    errors = abs(unchecked(job)["throughput"] / unchecked(job.fallback)["throughput"] - 1)
+    assert 0.5 < np.isfinite(errors).mean() < 1
+    assert np.nanmax(errors) < 2e-11
+
+
 # At these intensities, a channel that is flushed quickly rings, and one that never is dies out.
 HARD = {"lam": [0.1, 50, 60], "mu_star": [0, 0.5, 50], "N": 9, "t": [0.3, 1.0]}
 

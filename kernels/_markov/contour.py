@@ -96,13 +96,16 @@ class Contour:
         """Times |z F(z)| at radii that rise by `spacing` down each column, this bounds the error.
 
         It is the integral of |F| times the rule's error along the edge. The point next to the tip
-        stands for all of that.
+        stands for all of that. The last one stands for all beyond, where an early burst of f acts
+        as an impulse: F is flat there, and the rule's error falls as 1 / z.
         """
         known, along, tip = self._errors
         errors = np.interp(np.log(radii), np.log(known), along) * np.minimum(1, known[-1] / radii)
-        beyond = radii > _TIP
-        at_tip = ~beyond & np.roll(beyond, -1, 0)
-        return beyond * errors * self.spacing / math.pi + at_tip * tip * (1 - self.angle / 180)
+        outside = radii > _TIP
+        bound = outside * errors * self.spacing / math.pi
+        bound[~outside & np.roll(outside, -1, 0)] = tip * (1 - self.angle / 180)
+        bound[-1] += (known * along).max() / radii[-1]
+        return bound
 
 
 def _parts(x: np.ndarray) -> np.ndarray:

@@ -24,7 +24,7 @@ from .generator import add
 
 Pair = tuple[Array, Array]
 
-# A tenth of the promised error, since the bound leaves out the rounding in the transform itself.
+# A tenth of the promised error, since the bound is an integral over samples, and no proof.
 _TOLERANCE = 1e-11
 
 # Each window adds to the compile time.
