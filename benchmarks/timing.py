@@ -22,7 +22,7 @@ def by_turns(functions, seconds=6.0, least=3):
         for name, function in functions.items():
             # A virtual machine hands idle memory back to its host within seconds. Whichever
             # function followed a slow one would pay several times over for its result's pages.
-            np.ones(results[name].shape)
+            np.ones((2, *results[name].shape))  # room for a derivative too
             times[name].append(once(function)[0])
     return {name: statistics.median(taken) for name, taken in times.items()}, results
 

@@ -85,18 +85,20 @@ def _fraction(reward: str, s: Array, given: Arguments) -> Fraction:
     start = 1 - full, full, zero, full, zero, N * full, zero, zero
     flux, _, _, sr, si, mr, mi, lowest = lax.fori_loop(0, top, descend, start)
     x = jnp.zeros(()) if flush is None else flush
-    total, inside = lax.complex(sr, si), lax.complex(mr, mi)
-    q = flux + s * total
+    total, norm = lax.complex(sr, si), 1 / (sr**2 + si**2)
+    inverse = lax.complex(sr * norm, -si * norm)  # a complex division is slow to compile
+    mean, blocking = lax.complex(mr, mi) * inverse, flux * inverse
     if reward == "throughput":
-        a, b = s * mu * inside, mu * inside + N * flux
+        a, b = s * mu * mean, mu * mean + N * blocking
     else:
-        a, b = s * inside + N * flux, inside
+        a, b = s * mean + N * blocking, mean
     # Off the real axis, a pole is where the transform of one cycle, flux / q × μ* / (s + μ*), is 1.
     # That takes a full turn of phase, so over half a turn in q. Phase and size both grow towards
     # the sector's edge, so it is enough that one of them falls short there.
+    q = flux + s * total
     unturned = jnp.minimum(lowest, q.imag) >= 0
     damped = (flux * x) ** 2 <= (q.real**2 + q.imag**2) * ((s.real + x) ** 2 + s.imag**2)
-    return Fraction(a, b, q, total, x, unturned | damped)
+    return Fraction(a, b, s + blocking, x, unturned | damped)
 
 
 def dynamics(describe: Callable[..., Description]) -> Dynamics:

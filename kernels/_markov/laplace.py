@@ -17,6 +17,7 @@ from jax import Array
 
 from .._autodiff import Arguments, shape_of
 from .._kernel import Attempt
+from .._numerics import horner
 from .._parameters import value_of
 from . import contour
 from .batching import interleave, tied
@@ -35,12 +36,11 @@ _RANGE = 1e30
 
 
 class Fraction(NamedTuple):
-    """s F(s) = (a + b x) / (c + d x), as [..., node]. Chains that differ in x share a to d."""
+    """s F(s) = (a + b x) / (c + x), as [..., node]. Chains that differ in x share a, b and c."""
 
     a: Array
     b: Array
     c: Array
-    d: Array
     x: Array
     clear: Array  # for a node on the sector's edge: that no pole of its size lies outside
 
@@ -109,35 +109,28 @@ def _invert(
     fraction: Fraction, windows: contour.Windows, shape: tuple[int, ...], logs: Array
 ) -> Array:
     """f as [chain, time]. The algebra is in real numbers, since XLA does not vectorise complex."""
-    *terms, x, clear = fraction
-    terms = jnp.broadcast_arrays(*terms)
+    a, b, c, x, clear = fraction
+    edge, count = windows.errors.shape
 
     def rows(y: Array) -> Array:
         return jnp.broadcast_to(y, (*shape, y.shape[-1])).reshape(-1, y.shape[-1])
 
-    def ratio(ar: Array, ai: Array, br: Array, bi: Array, *below: Array) -> Array:
-        """The real part of (a + b x) / (c + d x)."""
-        cr, ci, dr, di = below
-        re, im = cr + dr * x, ci + di * x
-        return ((ar + br * x) * re + (ai + bi * x) * im) / (re**2 + im**2)
+    def ratio(terms: Array) -> Array:
+        return horner(terms[:3], x) / ((terms[3] + x) ** 2 + terms[4])
 
-    # The imaginary part of a ratio is the real part of -i times it.
-    a, b = terms[:2]
-    for_real = [part for y in terms for part in (y.real, y.imag)]
-    for_imaginary = [a.imag, -a.real, b.imag, -b.real, *for_real[4:]]
-    edge, count = windows.errors.shape
+    # Over the real denominator |c + x|², the real and the imaginary part are quadratics in x.
+    above = jnp.stack(jnp.broadcast_arrays(a * c.conj(), a + b * c.conj(), b))
+    below = jnp.stack([c.real, c.imag**2])
+    parts = [jnp.concatenate([part, below]) for part in (above.real, above.imag)]
 
-    sizes = _modulus(*(ratio(*(y[..., -edge:] for y in ys)) for ys in (for_real, for_imaginary)))
+    sizes = _modulus(*(ratio(part[..., -edge:]) for part in parts))
     bounds = rows(jnp.where(clear[..., -edge:], sizes, jnp.nan)) @ windows.errors
 
     # Side by side, both parts come from one loop and go into one product.
-    halves = [
-        jnp.stack([y[..., :-edge].reshape(*y.shape[:-1], count, -1) for y in ys])
-        for ys in (for_real, for_imaginary)
-    ]
-    both, pieces = jnp.concatenate(halves, -1), []
+    both = jnp.concatenate([y[..., :-edge].reshape(*y.shape[:-1], count, -1) for y in parts], -1)
+    pieces = []
     for i, (weights, *onwards) in enumerate(windows.factors):
-        values = _vouched(rows(ratio(*both[..., i, :])) @ weights, bounds[:, i, None], rows(logs))
+        values = _vouched(rows(ratio(both[..., i, :])) @ weights, bounds[:, i, None], rows(logs))
         pieces.append(values @ onwards[0] if onwards else values)
     before, after = (jnp.zeros((len(bounds), count)) for count in windows.margins)
     return jnp.concatenate([before, *pieces, after], 1)
