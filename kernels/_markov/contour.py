@@ -2,7 +2,7 @@
 
 If F has no poles outside a sector about the negative axis, f(t) is a mixture of exp(z t) for z on
 the sector's edge, with weights F(z) dz. So any rule that is right for those exponentials is right
-for f. The rule is fitted by least squares, which needs half the nodes of the trapezoidal one.
+for f. The rule is fitted by least squares, which needs fewer nodes than the trapezoidal one.
 All of this runs on the host, once for a set of times.
 """
 
@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
-# One set of nodes serves the times from 1 / SPAN to 1. A wider window needs more than it saves.
+# One set of nodes serves the times from 1 / SPAN to 1. A wider window needs more nodes.
 SPAN = 4.2
 
 # The sector's tip is rounded to this radius. A steeply rising f has a large F any nearer to 0.
