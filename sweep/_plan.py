@@ -218,6 +218,8 @@ class Job:
     @cached_property
     def _bounds(self) -> dict[str, list[int]]:
         """The sizes to compile for. Smaller ones are padded until that costs a compilation."""
+        if self.attempt:  # its loops stop at the true size, so padding is free
+            return {key: [int(x.max())] for key, x in self._sizing().items()}
         found = {}
         for key, x in self._sizing().items():
             i = self._inputs[key][1]
@@ -230,7 +232,7 @@ class Job:
             for size, count in zip(sizes[-2::-1].tolist(), tiles[-2::-1], strict=True):
                 cost = self._cost(self.tile, **{key: size})
                 waste += (padded - cost) * points * count
-                if waste > _COMPILATION and not self.attempt:  # whose loops stop at the true size
+                if waste > _COMPILATION:
                     bounds, waste, padded = [*bounds, size], 0.0, cost
             found[key] = bounds
         return found
