@@ -1,10 +1,14 @@
 import math
 
+import jax
+import jax.numpy as jnp
+import mpmath as mp
 import numpy as np
 import pytest
-from oracle import close, steady_throughput
+from oracle import close, each_point, steady_throughput
 
 from clogsweep import Chain, optimize
+from clogsweep._optimize.ascent import maximise
 
 
 def test_matches_the_closed_form_and_reports_bounds(tmp_path):
@@ -64,3 +68,42 @@ def test_too_few_steps_are_reported():
 def test_mistakes(objective, over, message):
     with pytest.raises(ValueError, match=message):
         optimize("circular", objective, over, {"mu_star": 0.1, "N": 2})
+
+
+def test_erlang_loads_beside_a_plateau_at_any_scale():
+    def miss(p_blocked, target, scale):
+        return scale * (p_blocked - target) ** 2
+
+    grid = {"N": [30, 900], "target": [0.002, 1e-9], "scale": [1e-100, 1, 1e50]}
+    result = optimize("erlang", miss, {"lam": (1e-6, 1000)}, grid, minimize=True)
+    assert (result.status == 0).all()
+    close(result.lam[0, 0], 17.606, 1e-4)
+    for point, N, target in each_point(result, "N", "target"):
+        for lam in point.lam.values:
+            terms = [mp.mpf(lam) ** k / mp.factorial(k) for k in range(N + 1)]
+            close(terms[-1] / sum(terms), target, 1e-8)
+
+
+SHAPES = {  # each with the place of its maximum, or NaN, and the status
+    "kink": (lambda x: -abs(x - 0.3), 0.3, 0),
+    "quartic": (lambda x: -((x - 0.3) ** 4), 0.3, 0),
+    "offset": (lambda x: 1e12 - (x - 0.3) ** 2, 0.3, 0),
+    "narrow": (lambda x: jnp.exp(-1e4 * (x - 0.3137) ** 2), 0.3137, 0),
+    "undefined in part": (lambda x: jnp.sqrt(x) - x, 0.25, 0),
+    "inflection": (lambda x: x**3, 2, 1),
+    "saturating": (lambda x: jnp.tanh(100 * x), 2, 1),
+    "unseen needle": (lambda x: jnp.exp(-1e12 * (x - 0.3137) ** 2), math.nan, 2),
+}
+
+
+def test_the_status_does_not_depend_on_the_shape(x64):
+    functions, places, statuses = zip(*SHAPES.values(), strict=True)
+
+    @jax.jit
+    def solve(shape):
+        return maximise(lambda u: jax.lax.switch(shape, functions, 4 * u[0] - 2), 1, 8, 100)
+
+    for shape, (place, status) in enumerate(zip(places, statuses, strict=True)):
+        unit, _, found = solve(shape)
+        assert found == status, list(SHAPES)[shape]
+        close(4 * unit[0] - 2 if status < 2 else math.nan, place, 1e-7)

@@ -1,4 +1,9 @@
-"""Maximising a function over the unit box, by optax's L-BFGS from several starts."""
+"""Maximising a function over the unit box, and deciding whether a maximum was found.
+
+L-BFGS from several starts does most of the work. But it judges by the size of slopes, and so stops
+on plateaus. The line searches after it, and the test of the result, go by their signs and ratios,
+which do not depend on the function's scale.
+"""
 
 import itertools
 from collections.abc import Callable
@@ -11,6 +16,16 @@ import optax
 from jax import Array, lax
 
 STATUSES = ("interior", "on_bound", "not_converged")
+
+Function = Callable[[Array], Array]
+
+# A line search samples this many points, and bisects the highest few brackets among them.
+_SAMPLES, _BRACKETS, _BISECTIONS = 49, 3, 50
+
+# In the unit box: the step of the differences of slopes, and how near a maximum must be.
+_STEP, _NEAR = 1e-7, 1e-6
+
+_ROUNDING = 1e-15
 
 
 class _Climb(NamedTuple):
@@ -28,8 +43,23 @@ def _spread(starts: int, dims: int) -> np.ndarray:
     return (0.5 + np.arange(starts)[:, None] / ratio ** np.arange(1, dims + 1)) % 1
 
 
-def _climb(f: Callable[[Array], Array], start: Array, scale: Array, steps: int) -> Array:
+def _sample(f: Function, places: Array) -> tuple[Array, Array]:
+    """Values and gradients at [place, axis]. Where there is no value it is -inf, and flat."""
+    values, slopes = jax.vmap(jax.value_and_grad(f))(places)
+    known = ~jnp.isnan(values)
+    return jnp.where(known, values, -jnp.inf), jnp.where(
+        known[:, None] & ~jnp.isnan(slopes), slopes, 0
+    )
+
+
+def _no_lower(value: Array, than: Array) -> Array:
+    return (value >= than) | (value >= than - _ROUNDING * jnp.abs(than))
+
+
+def _climb(f: Function, start: Array, slope: Array, steps: int) -> Array:
     """With u = sin²θ no step leaves the box, and a maximum on a face is a smooth one in θ."""
+    steepest = jnp.abs(slope).max()
+    scale = jnp.where((steepest > 0) & (steepest < jnp.inf), 4 * steepest, 1.0)
 
     def loss(angles: Array) -> Array:
         return -f(jnp.sin(angles) ** 2) / scale
@@ -48,45 +78,119 @@ def _climb(f: Callable[[Array], Array], start: Array, scale: Array, steps: int) 
 
     angles = jnp.arcsin(jnp.sqrt(start))
     first = _Climb(jnp.zeros((), int), angles, solver.init(angles), jnp.ones((), bool))
+    last = lax.while_loop(lambda c: c.moving & (c.step < steps), advance, first)
+    return jnp.sin(last.angles) ** 2
+
+
+def _search_line(f: Function, place: Array, axis: Array, steps: int) -> tuple[Array, Array, Array]:
+    """The highest point along one axis, its value, and whether anything there is lower."""
+
+    def along(x: Array) -> tuple[Array, Array]:
+        values, slopes = _sample(f, jnp.where(jnp.arange(place.size) == axis, x[:, None], place))
+        return values, slopes[:, axis]
+
+    own = jnp.clip(place[axis] + jnp.array([-1e-4, 0, 1e-4]), 0, 1)
+    x = jnp.sort(jnp.concatenate([jnp.linspace(0, 1, _SAMPLES), own]))
+    values, slopes = along(x)
+    # A flat stretch may hide a peak at its edge, so one that ends in a fall is a bracket too.
+    rising, falling = slopes[:-1] > 0, slopes[1:] < 0
+    rising |= (slopes[:-1] == 0) & (values[1:] > values[:-1])
+    holds_peak = (
+        (slopes[:-1] >= 0) & (slopes[1:] <= 0) & (rising | falling | (values[1:] < values[:-1]))
+    )
+    heights = jnp.where(holds_peak, jnp.maximum(values[:-1], values[1:]), -jnp.inf)
+    chosen = jnp.argsort(-heights)[:_BRACKETS]
+
+    def halve(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, low_value, high_value = state
+        middle = (low + high) / 2
+        value, slope = along(middle)
+        level = jnp.where(rising[chosen], value < high_value, value >= low_value)
+        onward = (slope > 0) | ((slope == 0) & level)
+        moved = (middle, high, value, high_value), (low, middle, low_value, value)
+        return tuple(jnp.where(onward, a, b) for a, b in zip(*moved, strict=True))
+
+    ends = x[chosen], x[chosen + 1], values[chosen], values[chosen + 1]
+    low, high, low_value, high_value = lax.fori_loop(0, min(steps, _BISECTIONS), halve, ends)
+    # Among equals a peak comes first, then a face that the slope leads to, and then the rest.
+    faces = jnp.array([0, -1])
+    places = jnp.concatenate([jnp.where(high_value > low_value, high, low), x[faces], x])
+    found = jnp.concatenate([jnp.maximum(low_value, high_value), values[faces], values])
+    strict = holds_peak[chosen] & (slopes[chosen] > 0) & falling[chosen]
+    outward = slopes[faces] * jnp.array([-1, 1]) >= 0
+    merit = jnp.concatenate([3.0 * strict, 2.0 * outward, 1.0 * (x == place[axis])])
+    best = jnp.argmax(jnp.where(_no_lower(found, found.max()), merit, -1))
+    return place.at[axis].set(places[best]), found[best], ~_no_lower(values, found[best]).all()
+
+
+def _newton(f: Function, place: Array) -> tuple[Array, Array, Array]:
+    """The value, Newton's step along the free axes, and whether f is concave along them.
+
+    The Hessian is from differences of slopes, which makes a kink a sharp maximum like any other.
+    """
+    eye = jnp.eye(place.size)
+    before, after = (jnp.clip(place + side * _STEP * eye, 0, 1) for side in (-1, 1))
+    values, slopes = _sample(f, jnp.vstack([place, before, after]))
+    slope, (earlier, later) = slopes[0], jnp.split(slopes[1:], 2)
+    held = ((place == 0) & (slope < 0)) | ((place == 1) & (slope > 0))
+    bend = (earlier - later) / jnp.diagonal(after - before)[:, None]
+    # An axis on which the slope neither is nor becomes anything but 0 has nothing to offer.
+    free = ~held & ((slope != 0) | (jnp.diagonal(bend) != 0))
+    width = jnp.where(free, jnp.sqrt(jnp.abs(jnp.diagonal(bend))), 1.0)
+    scaled = jnp.where(free & free[:, None], (bend + bend.T) / 2 / width / width[:, None], eye)
+    bends, directions = _symmetric_eigen(jnp.nan_to_num(scaled))
+    pull = jnp.where(free, slope / width, 0.0) @ directions
+    step = jnp.where(free, directions @ (pull / jnp.maximum(bends, 1e-7)) / width, 0.0)
+    return values[0], step, (bends > -1e-4).all()
+
+
+def _symmetric_eigen(matrix: Array) -> tuple[Array, Array]:
     return (
-        jnp.sin(lax.while_loop(lambda c: c.moving & (c.step < steps), advance, first).angles) ** 2
+        (matrix[0], jnp.ones_like(matrix)) if len(matrix) == 1 else tuple(jnp.linalg.eigh(matrix))
     )
 
 
-def maximise(
-    f: Callable[[Array], Array], dims: int, starts: int, steps: int
-) -> tuple[Array, Array, Array]:
+def maximise(f: Function, dims: int, starts: int, steps: int) -> tuple[Array, Array, Array]:
     """The best place found, the value there, and an index into STATUSES."""
-
     f = jax.jit(f)  # traced once, however often it is used
 
-    def heights(places: Array) -> Array:
-        values = jax.vmap(f)(places)
-        return jnp.where(jnp.isnan(values), -jnp.inf, values)
-
-    origins = jnp.asarray(_spread(starts, dims))
-    before = heights(origins)
-    typical = jnp.nanmedian(jnp.where(jnp.isfinite(before), jnp.abs(before), jnp.nan))
-    scale = jnp.where(typical > 0, typical, 1.0)
     # An optimum in a corner can have a basin too small for any start to fall in.
-    corners = jnp.array(
-        list(itertools.product((0.0, 1.0), repeat=dims)) if dims <= 8 else [[0.5] * dims]
-    )
-    origins = jnp.vstack([origins, corners[jnp.argmax(heights(corners))].clip(1e-3, 1 - 1e-3)])
-    ends = jax.vmap(lambda start: _climb(f, start, scale, steps))(origins)
-    place = ends[jnp.argmax(heights(ends))]
+    corners = list(itertools.product((0.0, 1.0), repeat=dims)) if dims <= 8 else [[0.5] * dims]
+    corner = jnp.array(corners)[
+        jnp.argmax(jnp.nan_to_num(jax.vmap(f)(jnp.array(corners)), nan=-jnp.inf))
+    ]
+    origins = jnp.vstack([corner.clip(1e-3, 1 - 1e-3), _spread(starts, dims)])
 
-    # A face that is no lower wins, so that a plateau short of it is not taken for a maximum.
-    def snap(i: int, place: Array) -> Array:
-        nearer = jnp.round(place[i])
-        options = jnp.stack([place.at[i].set(nearer), place.at[i].set(1 - nearer), place])
-        values = heights(options)
-        return options[jnp.argmax(values + jnp.array([8e-16, 4e-16, 0]) * jnp.abs(values[2]))]
+    def search(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Climb from every start, or on later turns from the best so far, and search each axis."""
+        places = jnp.where(turn == 0, origins, state[0])
+        ends = jax.vmap(lambda start, slope: _climb(f, start, slope, steps))(
+            places, _sample(f, places)[1]
+        )
+        places = jnp.vstack([places, ends])
+        values = jax.vmap(f)(places)
+        best = places[jnp.argmax(jnp.where(jnp.isnan(values), -jnp.inf, values))]
 
-    place = lax.fori_loop(0, dims, snap, place)
-    value, slope = jax.value_and_grad(f)(place)
-    held = ((place == 0) & (slope <= 0)) | ((place == 1) & (slope >= 0))
-    rise = jnp.nanmedian(jnp.where(jnp.isfinite(before), jnp.abs(value - before), jnp.nan))
-    level = jnp.abs(slope) <= 1e-6 * rise + 1e-7 * jnp.abs(value)
-    converged = (held | level).all() & jnp.isfinite(value)
+        def line(axis: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            place, _, varies = _search_line(f, state[0], axis, steps)
+            return place, state[1] | varies
+
+        return lax.fori_loop(0, dims, line, (best, state[1]))
+
+    turns = 1 if dims == 1 else 3
+    place, varies = lax.fori_loop(0, turns, search, (origins[0], jnp.zeros((), bool)))
+
+    def polish(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, trial, place, value, *_ = state
+        found, step, concave = _newton(f, trial)
+        better = (count == 0) | _no_lower(found, value)
+        near = concave & (jnp.abs(step).max() <= _NEAR)
+        kept = (trial, found, near), state[2:5]
+        place, value, near = (jnp.where(better, a, b) for a, b in zip(*kept, strict=True))
+        going = better & concave & (jnp.abs(step).max() > 1e-12) & (count < min(steps // 4, 12))
+        return count + 1, jnp.clip(trial + step, 0, 1), place, value, near, going
+
+    first: Any = jnp.zeros((), int), place, place, jnp.zeros(()), varies, jnp.ones((), bool)
+    _, _, place, value, near, _ = lax.while_loop(lambda state: state[-1], polish, first)
+    converged = near & varies & jnp.isfinite(value)
     return place, value, jnp.where(converged, ((place == 0) | (place == 1)).any(), 2)
