@@ -1,7 +1,8 @@
 """A kernel: a pure function of broadcast parameters, with what the engine must know about it."""
 
+import contextlib
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, wraps
 from typing import Any, ParamSpec, TypeAlias, TypeVar
@@ -59,6 +60,20 @@ class Traits:
     shortcuts: Mapping[str, Shortcut] = field(default_factory=dict)
     # Likewise for a maximum at a jump. It has no slope to hold at 0, so this is differentiated.
     jumps: Mapping[str, Callable[[Arguments], Array]] = field(default_factory=dict)
+
+
+@contextlib.contextmanager
+def standard_settings() -> Iterator[None]:
+    """What a sweep computes under, in this thread, whatever the caller has set."""
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.threefry_partitionable(True),
+    ):
+        yield
 
 
 def _require_x64(name: str) -> None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ._autodiff import Arguments, with_slope
+from ._digest import Digest
 from ._kernel import Attempt, Kernel
 from ._maxima import maximum
 from ._parameters import Parameter
@@ -59,7 +60,7 @@ class Model:
         outputs: Sequence[Kernel],
         simulated: Sequence[Kernel] = (),
         smooth: bool = True,
-        identity: Callable[[Mapping[str, Any]], dict[str, str]] = lambda _: {},
+        identity: Callable[[Mapping[str, Any]], dict[str, Digest]] = lambda _: {},
     ) -> None:
         self.name, self.summary, self.smooth, self.identity = name, summary, smooth, identity
         self.simulated = Model(name, summary, simulated, smooth=False) if simulated else None

@@ -1,17 +1,15 @@
 """What a run will take, and refusing one that the machine cannot hold."""
 
-import contextlib
 import math
 import time
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
 
 from ._compute import call, failures, full_tile
-from ._execute import Executor, cores
+from ._execute import Executor
+from ._machine import cores, free_memory
 from ._plan import Job, Plan, Selection
 from ._work import Backlog
 
@@ -29,15 +27,6 @@ def size(nbytes: float) -> str:
     units = ("B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB")
     power = min(int(math.log(max(nbytes, 1), 1024)), len(units) - 1)
     return f"{nbytes / 1024**power:.4g} {units[power]}"
-
-
-def free_memory() -> int:
-    """What the system has available, or less if a container or batch job sets a limit."""
-    free = psutil.virtual_memory().available
-    with contextlib.suppress(OSError, ValueError):
-        group = Path("/proc/self/cgroup").read_text().split("0::/")[-1].strip()
-        free = min(free, int(Path("/sys/fs/cgroup", group, "memory.max").read_text()))
-    return free
 
 
 def _too_large(rule: str, needed: int, plan: Plan) -> str:

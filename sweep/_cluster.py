@@ -4,13 +4,23 @@ import contextlib
 import itertools
 import logging
 import pickle
+import sys
+import types
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+from . import _dask_worker
 from ._compute import Values, find_devices
+from ._progress import stage
+from ._store.folder import LockLost
 from ._work import Task, Work
 
 _LOOPBACK = "127.0.0.1"
+
+# How often a tile is tried again, on any worker, before its error ends the run.
+_RETRIES = 3
+
+_REMEDY = "run the same command again, which goes on from here"
 
 
 def _do(work: Work, task: Task, device: str, turn: int) -> tuple[Task, Values]:
@@ -23,6 +33,18 @@ def _do(work: Work, task: Task, device: str, turn: int) -> tuple[Task, Values]:
 
 
 @contextlib.contextmanager
+def _script_hidden() -> Iterator[None]:
+    """A new process runs its parent's main module again, so another one stands in for it."""
+    script = sys.modules["__main__"]
+    sys.modules["__main__"] = stand_in = types.ModuleType("__main__")
+    vars(stand_in).update(vars(script), __spec__=_dask_worker.__spec__)
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = script
+
+
+@contextlib.contextmanager
 def _client(scheduler: Any, workers: int) -> Iterator[Any]:
     import distributed
 
@@ -30,23 +52,53 @@ def _client(scheduler: Any, workers: int) -> Iterator[Any]:
         yield scheduler
         return
     with contextlib.ExitStack() as stack:
-        if scheduler is None:
-            cluster = distributed.LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host=_LOOPBACK,
-                dashboard_address=f"{_LOOPBACK}:0",
-                worker_dashboard_address=f"{_LOOPBACK}:0",
-                silence_logs=logging.ERROR,
-            )
-            scheduler = stack.enter_context(cluster)
-        try:
-            client = distributed.Client(scheduler, set_as_default=False)
-        except (OSError, ValueError, TypeError) as error:
-            raise ValueError(
-                f"scheduler must be a running Dask scheduler, got {scheduler!r}: {error}"
-            ) from None
+        with stage("starting Dask"):
+            if scheduler is None:
+                stack.enter_context(_script_hidden())
+                cluster = distributed.LocalCluster(
+                    n_workers=workers,
+                    threads_per_worker=1,
+                    host=_LOOPBACK,
+                    dashboard_address=f"{_LOOPBACK}:0",
+                    worker_dashboard_address=f"{_LOOPBACK}:0",
+                    silence_logs=logging.CRITICAL,
+                    env={"XLA_PYTHON_CLIENT_PREALLOCATE": "false"},  # or each takes 75% of a GPU
+                )
+                scheduler = stack.enter_context(cluster)
+            try:
+                client = distributed.Client(scheduler, set_as_default=False)
+            except (OSError, ValueError, TypeError) as error:
+                raise ValueError(
+                    f"scheduler must be a running Dask scheduler, got {scheduler!r}: {error}"
+                ) from None
         yield stack.enter_context(client)
+
+
+@contextlib.contextmanager
+def _explained(work: Work) -> Iterator[None]:
+    """One message with the remedy, for each way in which a cluster fails."""
+    import distributed
+
+    try:
+        yield
+    except LockLost:
+        assert work.target is not None
+        work.target.check()
+        raise ValueError(
+            "store must be one that every Dask worker sees at the same path, got one that a "
+            "worker cannot see; put it on a shared disk, or at an object store's URL"
+        ) from None
+    except distributed.KilledWorker:
+        raise OSError(
+            "Dask workers keep dying on one tile, most often for lack of memory; give each more, "
+            f"or use fewer, and {_REMEDY}"
+        ) from None
+    except (distributed.CancelledError, distributed.comm.CommClosedError) as error:
+        raise OSError(f"the Dask cluster was lost ({error}); start it, and {_REMEDY}") from None
+    except ModuleNotFoundError as error:
+        raise ValueError(
+            f"every Dask worker must have the packages that this process has, got: {error}"
+        ) from None
 
 
 def execute(
@@ -62,7 +114,13 @@ def execute(
 
     shared = work.target is not None and work.target.shared
     queue = enumerate(tasks)
-    with _client(scheduler, workers) as client:
+    with _client(scheduler, workers) as client, _explained(work):
+        with stage("waiting for Dask workers"):
+            client.wait_for_workers(1)
+            if work.target and shared:  # one that joins later finds out at its first tile
+                for outcome in client.run(work.target.check, on_error="return").values():
+                    if isinstance(outcome, LockLost | ModuleNotFoundError):
+                        raise outcome
         # As the result of a task, unlike scattered data, the work outlives any one worker.
         sent = cloudpickle.dumps(work if shared else work._replace(target=None))
         remote = client.submit(pickle.loads, sent, pure=False)
@@ -72,7 +130,8 @@ def execute(
                 if done % 64 == 0:  # a cluster may grow
                     window = 4 * max(sum(client.nthreads().values()), 2)
                 for turn, task in itertools.islice(queue, max(window - running.count(), 0)):
-                    running.add(client.submit(_do, remote, task, device, turn, pure=False))
+                    arguments = remote, task, device, turn
+                    running.add(client.submit(_do, *arguments, pure=False, retries=_RETRIES))
                 if running.is_empty():
                     return
                 task, values = next(running).result()

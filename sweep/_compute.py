@@ -11,21 +11,32 @@ from jax import Array
 
 from ._input import words
 from ._plan import Box, Job, Selection
+from ._progress import stage
 from .kernels._autodiff import Arguments
-from .kernels._kernel import Kernel
+from .kernels._kernel import Kernel, standard_settings
 
 Values = dict[str, np.ndarray]
 
-DEVICES = ("auto", "cpu", "gpu", "cuda", "tpu")
+DEVICES = ("auto", "cpu", "gpu", "cuda")
+
+
+def check_device(device: Any) -> str:
+    if words.match(device, ["tpu"]):
+        raise ValueError(
+            "device must be auto, cpu or gpu, got 'tpu', whose 64-bit floats are emulated with the "
+            "range of 32-bit ones, which these kernels exceed"
+        )
+    return words.choice(device, DEVICES, "device")
 
 
 def find_devices(device: str) -> list[Any]:
-    device = words.choice(device, DEVICES, "device")
     try:
-        return jax.local_devices(backend=None if device == "auto" else device)
+        if device == "auto":
+            device = "cpu" if jax.default_backend() == "tpu" else jax.default_backend()
+        return jax.local_devices(backend=device)
     except RuntimeError:
         raise ValueError(
-            f"device must be one that JAX can see here ({jax.default_backend()}), got {device!r}; "
+            f"device must be one that JAX can see here, got {device!r}; "
             "an NVIDIA GPU needs its driver, and clogsweep's cuda12 or cuda13 extra"
         ) from None
 
@@ -67,18 +78,12 @@ class _Program:
     def __call__(self, arguments: Arguments, device: Any) -> dict[str, Array]:
         leaves, structure = jax.tree.flatten(arguments)
         key = structure, device, *(leaf.shape for leaf in leaves)
-        # A caller's strict settings are for the caller's code, and all of these are per thread.
-        with (
-            jax.enable_x64(True),
-            jax.default_device(device),
-            jax.numpy_rank_promotion("allow"),
-            jax.numpy_dtype_promotion("standard"),
-            jax.debug_nans(False),
-        ):
+        with standard_settings(), jax.default_device(device):
             if key not in self._ready:
                 with self._locks.setdefault(key, threading.Lock()):
                     if key not in self._ready:
-                        self._jitted.lower(arguments).compile()
+                        with stage("compiling"):
+                            self._jitted.lower(arguments).compile()
                         self._ready.add(key)
             return self._jitted(arguments)
 

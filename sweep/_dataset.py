@@ -36,6 +36,9 @@ def coordinates(plan: Plan) -> dict[str, Coordinate]:
         parameter = plan.request.parameters[key]
         labels = _labels(parameter.long_name, parameter.time_power)
         found[key] = Coordinate((dim,) if dim else (), values, labels)
+    for name, column in plan.request.carried.items():
+        labels = {"long_name": column.long_name} | ({"units": column.units} if column.units else {})
+        found[name] = Coordinate((POINT,), column.values, labels)
     if states := max(job.states for job in plan.jobs):
         found[STATE] = Coordinate((STATE,), np.arange(*states), _labels("state", 0))
     return found
@@ -76,13 +79,21 @@ def resolved(request: Request) -> dict[str, Any]:
         "grid": {key: axes.describe(x) for key, (x, dim) in given if dim != POINT},
         "points": {key: axes.describe(x) for key, (x, dim) in given if dim == POINT},
         "defaults": {key: axes.describe(x) for key, x in request.defaults.items()},
-        "definition": request.model.identity({key: axis.values for key, axis in given}),
+        "definition": {key: digest.exact for key, digest in request.identity.items()},
     }
+
+
+def fingerprint(request: Request) -> dict[str, str]:
+    """The definition again, in a form that is the same on every processor."""
+    return {key: digest.rounded for key, digest in request.identity.items()}
 
 
 def root_attrs(request: Request, environments: list[dict[str, Any]]) -> dict[str, Any]:
     """Provenance is one string, since netCDF takes no nested attributes."""
-    record = {"format": FORMAT, "request": resolved(request), "environments": environments}
+    carried = {name: axes.digest(column.values) for name, column in request.carried.items()}
+    asked = resolved(request) | ({"carried": carried} if carried else {})
+    record = {"format": FORMAT, "request": asked, "environments": environments}
+    record |= {"fingerprint": fingerprint(request)} if request.identity else {}
     return {
         "title": f"clogsweep: {request.model.summary}",
         "clogsweep_format": FORMAT,

@@ -1,24 +1,53 @@
 """Where tiles are computed: on threads here, or on a Dask cluster."""
 
-import os
+import functools
 import threading
+import time
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from concurrent.futures import FIRST_EXCEPTION, Future, wait
+from typing import Any, TypeVar
 
 import numpy as np
-from tqdm import tqdm
 
 from . import _cluster
-from ._compute import DEVICES, find_devices
+from ._compute import check_device, find_devices
 from ._extras import require
 from ._input import words
+from ._machine import cores
+from ._progress import stage
 from ._work import Backlog, Task, Work
 
+T = TypeVar("T")
 
-def cores() -> int:
-    """The cores that this process may use, which a batch system may have limited."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+# Seconds for which Ctrl-C waits for a tile that is being written.
+_GRACE = 1.0
+
+
+def _in_background(action: Callable[[], T]) -> Future[T]:
+    """XLA cannot be interrupted, so it is called on threads that Ctrl-C can leave behind."""
+    future: Future[T] = Future()
+
+    def work() -> None:
+        try:
+            future.set_result(action())
+        except BaseException as error:
+            future.set_exception(error)
+
+    threading.Thread(target=work, name="clogsweep", daemon=True).start()
+    return future
+
+
+def _results(futures: list[Future[T]]) -> list[T]:
+    """Raises the first error at once. Short waits let a signal through on every system."""
+    while True:
+        done, running = wait(futures, 0.1, FIRST_EXCEPTION)
+        found = [future.result() for future in futures if future in done]
+        if not running:
+            return found
+
+
+def interruptibly(action: Callable[[], T]) -> T:
+    return _results([_in_background(action)])[0]
 
 
 def _reuse_pages() -> None:
@@ -31,7 +60,7 @@ def _reuse_pages() -> None:
 
 class Executor:
     def __init__(self, executor: Any, scheduler: Any, workers: Any, device: Any) -> None:
-        self.device = words.choice(device, DEVICES, "device")
+        self.device = check_device(device)
         self.workers = None if workers is None else words.whole(workers, "workers", 4096)
         if hasattr(executor, "scheduler_info"):
             executor, scheduler = "dask", executor
@@ -64,38 +93,41 @@ class Executor:
     def __call__(self, work: Work, backlog: Backlog) -> None:
         if not (count := len(backlog)):
             return
-        with tqdm(total=count, unit="tile", disable=None, delay=0.5, leave=False) as bar:
+        with stage("computing", count) as bar:
             if self.dask:
-                _cluster.execute(work, backlog, bar.update, self.scheduler, self.lanes, self.device)
+                _cluster.execute(
+                    work, backlog, bar.advance, self.scheduler, self.lanes, self.device
+                )
             else:
                 # One thread more keeps the cores busy while another waits on Python or the store.
                 threads = self.lanes + (self.workers is None and len(self.devices) == 1)
-                self._on_threads(work, backlog, bar.update, min(count, threads))
+                self._on_threads(work, backlog, bar.advance, min(count, threads))
 
     def _on_threads(
         self, work: Work, tasks: Iterable[Task], tick: Callable[[], Any], threads: int
     ) -> None:
         _reuse_pages()
         queue, turn, stop = iter(tasks), threading.Lock(), threading.Event()
+        writing = [threading.Lock() for _ in range(threads)]
 
         def lane(number: int) -> None:
             device = self.devices[number % len(self.devices)]
-            try:
-                while not stop.is_set():
-                    with turn:
-                        task = next(queue, None)
-                    if task is None:
-                        return
-                    work.put(task, work.produce(task, device))
-                    with turn:
+            while not stop.is_set():
+                with turn:
+                    task = next(queue, None)
+                if task is None:
+                    return
+                values = work.produce(task, device)
+                with writing[number]:
+                    if not stop.is_set():
+                        work.put(task, values)
                         tick()
-            except BaseException:
-                stop.set()
-                raise
 
-        with ThreadPoolExecutor(threads, "clogsweep") as pool:
-            try:
-                for future in [pool.submit(lane, number) for number in range(threads)]:
-                    future.result()
-            finally:
-                stop.set()  # on Ctrl-C, tiles under way are finished and no other is begun
+        try:
+            _results([_in_background(functools.partial(lane, n)) for n in range(threads)])
+        finally:
+            stop.set()
+            end = time.monotonic() + _GRACE
+            for lock in writing:
+                if lock.acquire(timeout=max(end - time.monotonic(), 0)):
+                    lock.release()

@@ -1,9 +1,12 @@
 """A Dataset as CSV or netCDF, written block by block."""
 
 import itertools
+import json
 import math
+import re
 from collections.abc import Hashable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -51,12 +54,19 @@ def _sizes(dataset: xr.Dataset) -> dict[Hashable, int]:
     return {dim: n for output in widest for dim, n in output.sizes.items()}
 
 
+def _text(value: object) -> str:
+    """A cell of text. A leading quote keeps a spreadsheet from running it as a formula."""
+    text = re.sub(r"^(?='*\s*[-+=@])|^(?=[\t\r])", "'", str(value))
+    return text if re.fullmatch(r"\w*", text) else '"' + text.replace('"', '""') + '"'
+
+
 def _cells(variable: xr.Variable) -> xr.Variable:
     """Each number in the shortest text that reads back exactly. NaN is an empty cell."""
-    whole = "flag_values" in variable.attrs
-    text = [
-        "" if x != x else repr(int(x) if whole else x) for x in variable.values.ravel().tolist()
-    ]
+    whole, values = "flag_values" in variable.attrs, variable.values.ravel()
+    if values.dtype.kind in "iufb":
+        text = ["" if x != x else repr(int(x) if whole else x) for x in values.tolist()]
+    else:
+        text = list(map(_text, values))
     return xr.Variable(variable.dims, np.array(text, object).reshape(variable.shape))
 
 
@@ -67,11 +77,8 @@ def _write_csv(dataset: xr.Dataset, path: Path) -> None:
     coords = [name for name, c in dataset.coords.items() if set(c.dims) <= sizes.keys()]
     coords.sort(key=lambda name: min((place[d] for d in dataset[name].dims), default=len(place)))
     names = [*coords, *dataset.data_vars]
-    # Cells are numbers and names are identifiers, so a spreadsheet finds no formula to run.
-    if odd := [name for name in names if not str(name).isidentifier()]:
-        raise ValueError(f"a CSV column must be named like a variable, got {odd[0]!r}")
     with path.open("w", encoding="utf-8", newline="") as file:
-        file.write(",".join(map(str, names)) + "\n")
+        file.write(",".join(map(_text, names)) + "\n")
         for box in _blocks(sizes, 2**20 // len(names)):
             block = dataset.isel(box)
             shape = {dim: block.sizes[dim] for dim in sizes}
@@ -83,13 +90,30 @@ def _write_csv(dataset: xr.Dataset, path: Path) -> None:
 
 def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
     h5netcdf = require("h5netcdf", "netcdf", "netCDF export")
-    require("h5py", "netcdf", "netCDF export")
+    h5py = require("h5py", "netcdf", "netCDF export")
     with h5netcdf.File(path, "w") as file:
         file.dimensions = dict(dataset.sizes)
         loose = " ".join(str(name) for name in dataset.coords if name not in dataset.dims)
-        file.attrs.update(dataset.attrs | ({"coordinates": loose} if loose else {}))
+        file.attrs.update(_flat(dataset.attrs) | ({"coordinates": loose} if loose else {}))
         for name, variable in dataset.variables.items():
-            target = file.create_variable(name, variable.dims, variable.dtype)
-            target.attrs.update(variable.attrs)
+            dtype = variable.dtype if variable.dtype.kind in "iuf" else h5py.string_dtype()
+            target = file.create_variable(
+                name, variable.dims, np.int8 if variable.dtype == bool else dtype
+            )
+            target.attrs.update(_flat(variable.attrs))
             for box in _blocks(dict(variable.sizes), 2**22):
-                target[(*box.values(), ...)] = variable.isel(box).values
+                block = variable.isel(box).values
+                text = block.dtype.kind not in "iufb"
+                target[(*box.values(), ...)] = (
+                    np.frompyfunc(str, 1, 1)(block.astype(object)) if text else block
+                )
+
+
+def _flat(attrs: dict[Any, Any]) -> dict[Any, Any]:
+    """netCDF takes only text and numbers, and a user's attribute may be any JSON."""
+
+    def is_flat(x: Any) -> bool:
+        numbers = x if isinstance(x, list) else [x]
+        return isinstance(x, str) or all(type(n) in (int, float) for n in numbers)
+
+    return {key: x if is_flat(x) else json.dumps(x) for key, x in attrs.items()}

@@ -1,15 +1,18 @@
 """What is to be computed, checked and in one spelling."""
 
 import contextlib
-from collections.abc import Mapping
-from dataclasses import dataclass
+import warnings
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from ._input import axes, words
-from ._input.points import Points, read_points
+from ._input.headings import Vocabulary
+from ._input.points import Column, Points, read_points
+from .kernels._digest import Digest
 from .kernels._kernel import Kernel
 from .kernels._model import Model
 from .kernels._parameters import Parameter
@@ -42,8 +45,11 @@ class Request:
     method: str
     axes: dict[str, Axis]
     outputs: tuple[str, ...]
+    carried: dict[str, Column] = field(default_factory=dict)  # the points' other columns
+    report: str = ""  # how their table was read
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """What a worker needs."""
         return Request, (self.source, self.method, self.axes, self.outputs)
 
     @cached_property
@@ -72,6 +78,10 @@ class Request:
             for key, value in kernel.defaults.items()
             if key not in self.axes
         }
+
+    @cached_property
+    def identity(self) -> dict[str, Digest]:
+        return self.model.identity({key: axis.values for key, axis in self.axes.items()})
 
     @cached_property
     def sizes(self) -> dict[str, int]:
@@ -105,14 +115,40 @@ def _kernels(model: Model, outputs: Any) -> dict[str, Kernel]:
 
 
 def _checked(
-    key: str, values: np.ndarray, parameter: Parameter, table: Points | None
+    key: str, values: np.ndarray, parameter: Parameter, points: Points | None
 ) -> np.ndarray:
     if parameter.whole:  # geomspace gives 7.999999999999999 for 8
         near = np.isclose(values, np.round(values), rtol=1e-14, atol=0)
         values = np.where(near, np.round(values), values)
-    if table is not None and (fault := parameter.fault(key, values)):
-        raise ValueError(f"{table.place(fault[0])}: {fault[1]}")
+    if points is not None and (fault := parameter.fault(key, values)):
+        raise ValueError(f"{points.table.place(fault[0])}: {fault[1]}")
     return np.asarray(parameter.check(key, values))
+
+
+def _output_test(model: Model, kernels: Mapping[str, Kernel]) -> Callable[[str], bool]:
+    """Any output counts, since a store may be extended by it."""
+
+    def is_output(name: str) -> bool:
+        with contextlib.suppress(ValueError):
+            return name in kernels or bool(model.kernel(name.removesuffix("_stderr")))
+        return False
+
+    return is_output
+
+
+def _warn_if_paired(grid: Mapping[str, Any], known: Collection[str]) -> None:
+    """A DataArray or a Series that runs along another parameter is rarely meant to be crossed."""
+    for key, value in grid.items():
+        along = getattr(value, "dims", [getattr(getattr(value, "index", None), "name", None)])
+        for other in (words.match(dim, known) or dim for dim in along):
+            peers = [k for k, x in grid.items() if k == other or other in getattr(x, "dims", ())]
+            if key != other and (peers := [peer for peer in peers if peer != key]):
+                warnings.warn(
+                    f"{key} runs along {other}, but a grid crosses it with every {peers[0]}; to "
+                    f"pair them, give points={{{peers[0]!r}: ..., {key!r}: ...}}",
+                    stacklevel=4,
+                )
+                return
 
 
 def make_request(
@@ -130,11 +166,17 @@ def make_request(
         if value is not None and given.setdefault(key, value) is not value:
             raise ValueError(f"{key} must be given once, got it in the grid and beside it")
 
-    table = None if points is None else read_points(points, known)
-    found = {key: Axis(values, POINT) for key, values in (table.columns if table else {}).items()}
+    table = None
+    if points is not None:
+        in_use = {key: None for kernel in kernels.values() for key in kernel.parameters}
+        table = read_points(points, Vocabulary(known, in_use, _output_test(model, kernels)), given)
+    found = {key: Axis(x, POINT) for key, x in (table.parameters if table else {}).items()}
+    _warn_if_paired(given, known)
     for key, value in given.items():
-        if key in found:
-            raise ValueError(f"{key} must be given once, got it in both the grid and the points")
+        if table and key in found:
+            raise ValueError(
+                f"{key} must be given once, got it in both the grid and the points ({table.report})"
+            )
         values = axes.parse(value, key)
         found[key] = Axis(values, key if values.ndim else None)
 
@@ -144,21 +186,25 @@ def make_request(
         key: Axis(_checked(key, values, known[key], table if dim == POINT else None), dim)
         for key, (values, dim) in found.items()
     }
-    request = Request(source, method, checked, tuple(kernels))
-    _check_complete(request)
+    beside = (table.carried, table.report) if table else ()
+    request = Request(source, method, checked, tuple(kernels), *beside)
+    check_complete(request)
     if model.simulated and method == "exact":
         _check_exact(request, model.simulated)
     return request
 
 
-def _check_complete(request: Request) -> None:
+def check_complete(request: Request) -> None:
     for name, kernel in request.kernels.items():
         missing = [
             k for k in kernel.parameters if k not in request.axes and k not in kernel.defaults
         ]
         if missing:
             given = ", ".join(request.axes) or "nothing"
-            raise ValueError(f"{name} needs {', '.join(missing)} in the grid, which has {given}")
+            read = f" ({request.report})" * bool(request.report)
+            raise ValueError(
+                f"{name} needs {', '.join(missing)} in the grid, which has {given}{read}"
+            )
 
 
 def _check_exact(request: Request, simulated: Model) -> None:

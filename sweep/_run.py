@@ -7,9 +7,10 @@ from typing import Any
 import xarray as xr
 
 from . import _budget, _dataset
-from ._execute import Executor
+from ._execute import Executor, interruptibly
 from ._input import words
 from ._plan import Plan
+from ._progress import say, stage
 from ._request import Request, make_request
 from ._store import changes, reading
 from ._store.folder import find_folder
@@ -56,15 +57,15 @@ def run(
         executor: "local", "dask", or a `distributed.Client`.
         scheduler: For "dask", a scheduler's address or a Client, in place of a local cluster.
         workers: How many tiles to compute at once. By default one for each core.
-        device: "auto", "cpu", "gpu" or "tpu".
+        device: "auto", "cpu" or "gpu".
 
     Raises:
         ValueError: On any bad input, before anything is compiled or written.
     """
-    request = make_request(model, grid, outputs, points, method, seed=seed, samples=samples)
-    return carry_out(
-        request, store, overwrite, extend, dry_run, Executor(executor, scheduler, workers, device)
-    )
+    with stage("planning"):
+        request = make_request(model, grid, outputs, points, method, seed=seed, samples=samples)
+        execute = Executor(executor, scheduler, workers, device)
+        return carry_out(request, store, overwrite, extend, dry_run, execute)
 
 
 def carry_out(
@@ -79,24 +80,29 @@ def carry_out(
             raise ValueError("extend needs a store, got none")
         return _in_memory(Plan(request, execute.accelerated), dry_run, execute)
 
-    folder = find_folder(store)
+    folder = find_folder(store).claimed()
 
     def survey() -> list[changes.Stage]:
         return changes.stages(folder, request, overwrite, extend, execute)
 
     stages = survey()
-    plan, backlogs = stages[-1].work.plan, [Backlog(stage.work) for stage in stages]
+    plan, backlogs = stages[-1].work.plan, [Backlog(step.work) for step in stages]
     problem = _budget.shortage(plan, sum(b.nbytes for b in backlogs), folder.free())
     if dry_run:
         return _rehearse(plan, backlogs, execute, True, problem)
     if problem:
         raise ValueError(problem)
-    if any(map(len, backlogs)) or not all(stage.settled() for stage in stages):
+    if any(map(len, backlogs)) or not all(step.settled() for step in stages):
         with locked(folder):
             # Another run may have changed the store before the lock was ours.
-            for stage in stages if stages[0].current() else survey():
-                stage.perform(execute)
-    return reading.open(store)
+            for step in stages if stages[0].current() else survey():
+                if len(Backlog(step.work)) or not step.settled():
+                    step.perform(execute)
+                written = step.layout
+            dataset = reading.open_layout(written)
+            folder.check_lock()
+            return dataset
+    return reading.open_layout(stages[0].before or stages[0].layout)
 
 
 def _in_memory(plan: Plan, dry_run: bool, execute: Executor) -> xr.Dataset:
@@ -115,6 +121,7 @@ def _in_memory(plan: Plan, dry_run: bool, execute: Executor) -> xr.Dataset:
 def _rehearse(
     plan: Plan, backlogs: list[Backlog], execute: Executor, stored: bool, problem: str | None
 ) -> xr.Dataset:
-    found = _budget.estimate(backlogs, execute, stored)
-    print(_budget.report(plan, found, problem))
+    with stage("timing a tile"):
+        found = interruptibly(lambda: _budget.estimate(backlogs, execute, stored))
+    say(_budget.report(plan, found, problem))
     return _dataset.assemble(plan, {}, execute.hardware).assign_attrs(found)

@@ -14,10 +14,13 @@ def select(dataset: xr.Dataset, wanted: Mapping[str, Any]) -> xr.Dataset:
     for key, given in words.keyed(wanted, known, "coordinate", "a selection").items():
         coordinate = dataset[key]
         values = np.atleast_1d(coordinate.values)
-        if isinstance(given, str) and ".." in given:
+        index: Any
+        if values.dtype.kind not in "iuf":
+            index = _labelled(key, list(map(str, values)), given)
+        elif isinstance(given, str) and ".." in given:
             low, high = (words.number(end, f"each end of {key}") for end in given.split("..", 1))
             slack = 1e-12 * np.abs(np.where(np.isfinite(values), values, 0))
-            index: Any = np.flatnonzero((values >= low - slack) & (values <= high + slack))
+            index = np.flatnonzero((values >= low - slack) & (values <= high + slack))
             if not index.size:
                 raise _outside(key, values, given)
         else:
@@ -34,6 +37,17 @@ def select(dataset: xr.Dataset, wanted: Mapping[str, Any]) -> xr.Dataset:
     return dataset
 
 
+def _labelled(key: str, labels: list[str], given: Any) -> list[int]:
+    """The rows with one of the given labels. Text that is itself a label is not a list."""
+    wanted = given if isinstance(given, list) else [str(given)]
+    if wanted[0] not in labels and str(given).startswith("["):
+        wanted = words.names(wanted, key) if len(wanted) > 1 else words.names(wanted[0], key)
+    wanted = [
+        words.choice(str(x).strip(), dict.fromkeys(labels), f"value of {key}") for x in wanted
+    ]
+    return [i for i, label in enumerate(labels) if label in wanted]
+
+
 def _outside(key: str, values: np.ndarray, given: Any) -> ValueError:
     held = f"{values.min():g} to {values.max():g}" if values.size > 8 else values.tolist()
     return ValueError(f"{key} must select among the store's values, {held}, got {given}")
@@ -48,4 +62,4 @@ def _nearest(key: str, values: np.ndarray, given: Any) -> int:
     finite = values[np.isfinite(values)]
     if values.dtype.kind == "i" or not (finite.size and finite.min() < x < finite.max()):
         raise _outside(key, values, given)
-    return int(np.abs(values - x).argmin())
+    return int(np.nanargmin(np.abs(values - x)))

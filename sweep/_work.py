@@ -24,6 +24,9 @@ class Target(Protocol):
 
     def put(self, job: Job, output: str, index: tuple[int, ...], values: np.ndarray) -> None: ...
 
+    def check(self) -> None:
+        """Raise unless this process can write to it."""
+
 
 class Producer(Protocol):
     def __call__(self, job: Job, box: Box, device: Any) -> Values: ...
@@ -44,6 +47,9 @@ class Memory:
 
     def put(self, job: Job, output: str, index: tuple[int, ...], values: np.ndarray) -> None:
         self.arrays[output][job.box(index)] = values
+
+    def check(self) -> None:
+        pass
 
 
 class Work(NamedTuple):

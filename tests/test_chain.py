@@ -1,3 +1,4 @@
+import itertools
 import math
 
 import jax.numpy as jnp
@@ -96,3 +97,29 @@ def test_mistakes(parts, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         run(Chain(*parts), {"a": [0.5, 2.5]}, store=tmp_path / "s.zarr")
     assert not any(tmp_path.iterdir())
+
+
+def test_iterators_are_read_once_and_kept():
+    rows, columns = zip(*itertools.permutations(range(3), 2), strict=True)
+    moves = zip(rows, columns, [1] * 6, strict=True)
+    chain = Chain(moves, {"first": iter([1, 0, 0])}, (x for x in [1, 0, 0]))
+    result = run(chain, {"t": 1}, ["probability", "first"])
+    close(result.probability, (1 + np.array([2, -1, -1]) * math.exp(-3)) / 3)
+    close(result["first"], result.probability[0])
+    pairs = zip(rows, columns, strict=True)
+    chain = Chain(lambda a: [(i, j, a) for i, j in pairs])
+    for _ in range(2):
+        with pytest.raises(ValueError, match="same on every call, got 6 items and then 0"):
+            run(chain, {"a": 1})
+
+
+@pytest.mark.parametrize(
+    ("moves", "message", "want"),
+    [
+        ([[0, 1, 1], [1, 0, 1], [1, 1, 0]], "looks like a 3 × 3 matrix", [0.5, 0.5]),
+        ([(1, 2, 1.0), (2, 1, 1.0)], "starts in state 0, which no transition names", [1, 0, 0]),
+    ],
+)
+def test_a_likely_slip_is_pointed_out(moves, message, want):
+    with pytest.warns(UserWarning, match=message):
+        close(run(Chain(moves)).probability, want)

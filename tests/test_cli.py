@@ -37,6 +37,29 @@ def test_default_stores_differ_when_requests_do(cli, here):
     assert len(list(here.glob("results/circular-*.zarr"))) == 2
 
 
+def test_extending_finds_the_default_store_that_fits(cli, here):
+    first = cli(*QUIET).split(":")[0]
+    cli(*QUIET, "grid.mu=2")
+    assert cli(*QUIET, "outputs=[p_blocked]", "extend=true").split(":")[0] == first
+    assert set(clogsweep.open(first)) == {"throughput", "p_blocked"}
+    unclear = cli(*QUIET, "grid.mu=[3]", "extend=true", status=2)
+    assert "needs store=" in unclear and first in unclear
+    assert not (here / "results/circular.zarr").exists()
+
+
+def test_a_range_is_an_axis_unless_jobs_are_asked_for(cli):
+    cli("model=erlang", "grid.lam=range(0.1,0.4,0.1)", "grid.N=range(1,5)", "store=s", "plot=no")
+    assert clogsweep.open("s").N.values.tolist() == [1, 2, 3, 4]
+    close(clogsweep.open("s").lam, [0.1, 0.2, 0.3])
+
+
+def test_a_launcher_that_cannot_work_says_what_it_needs(cli, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    assert "sbatch" in cli("-m", *QUIET, "hydra/launcher=submitit_slurm", status=2)
+    monkeypatch.setitem(sys.modules, "hydra_plugins.hydra_joblib_launcher", None)
+    assert "`launchers` extra" in cli("-m", *QUIET, "hydra/launcher=joblib", status=2)
+
+
 def test_a_file_with_overrides_and_points_beside_it(cli, here):
     (here / "mine").mkdir()
     (here / "mine/p.csv").write_text("λ;N\n0,5;1\n2;1\n", "utf-8")
@@ -69,6 +92,7 @@ def test_awkward_paths(path, cli, here, monkeypatch):
         (["lam=1"], "did you mean 'grid.lam'"),
         (["+otputs=[a]"], "did you mean 'outputs'"),
         ([*SCAN, "grid.t=1,2"], "'grid.t=[1,2]' for a list"),
+        ([*SCAN, "grid.t=choice(1,2)"], "'grid.t=[1,2]' for a list"),
         ([*SCAN, "grid.t=[1,2"], "grid.t must be a number, a name, an axis or a [list]"),
         ([*SCAN, "grid.t=-1"], "t must be at least 0, got -1"),
         ([*SCAN, "grid.t=nan"], "t must be a number, got nan"),

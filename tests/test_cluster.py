@@ -1,10 +1,14 @@
+import contextlib
 import os
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, KilledWorker, LocalCluster
 
+import clogsweep
 from clogsweep import Chain, _work, run
 
 pytestmark = pytest.mark.usefixtures("small_tiles", "here")
@@ -51,3 +55,65 @@ def test_the_default_local_cluster_extends_a_store():
     run("circular", GRID | {"mu_star": [0.2]}, store="s.zarr")
     grown = run("circular", GRID, store="s.zarr", extend=True, executor="dask", workers=1)
     assert abs(grown.throughput / run("circular", GRID).throughput - 1).max() < 1e-14
+
+
+@contextlib.contextmanager
+def on_workers(client, patch, workers=None):
+    """Runs `patch` with a MonkeyPatch on the workers, and undoes it afterwards."""
+
+    def begin(dask_worker):
+        patch(dask_worker.__dict__.setdefault("patch", pytest.MonkeyPatch()))
+
+    client.wait_for_workers(2)
+    client.run(begin, workers=workers)
+    try:
+        yield
+    finally:
+        client.run(lambda dask_worker: getattr(dask_worker, "patch", pytest.MonkeyPatch()).undo())
+
+
+def test_a_worker_with_a_disk_of_its_own_is_an_error_up_front(client):
+    first = run("circular", GRID, store="s.zarr")
+
+    def elsewhere(patch):
+        patch.setattr("clogsweep._store.folder.LocalFolder.read", lambda *_: None)
+
+    with (
+        on_workers(client, elsewhere, list(client.nthreads())[:1]),
+        pytest.raises(ValueError, match="one that every Dask worker sees at the same path"),
+    ):
+        run("circular", GRID | {"lam": [9.0]}, store="s.zarr", extend=True, executor=client)
+    assert clogsweep.open("s.zarr").identical(first)
+
+
+def test_a_passing_write_error_is_retried(client):
+    def fail_once(patch):
+        def put(*_):
+            patch.undo()
+            raise OSError("for a moment")
+
+        patch.setattr("clogsweep._store.layout.Layout.put", put)
+
+    with on_workers(client, fail_once):
+        assert run("circular", GRID, store="s.zarr", executor=client).equals(run("circular", GRID))
+
+
+def test_a_tile_that_kills_its_workers_gets_one_message(client, monkeypatch):
+    def killed(*_):
+        raise KilledWorker("a tile", None, 3)
+
+    monkeypatch.setattr("distributed.Future.result", killed)
+    with pytest.raises(OSError, match=r"workers keep dying .* lack of memory; give each more"):
+        run("circular", GRID, executor=client)
+
+
+def test_a_script_needs_no_main_guard(here):
+    script = """
+import clogsweep
+print("once")
+chain = clogsweep.Chain(lambda a: [(0, 1, a), (1, 0, 1.0)], {"up": [0, 1]})
+print(clogsweep.run(chain, {"a": 3}, "up", executor="dask", workers=1).up.item())
+"""
+    (here / "script.py").write_text(script)
+    done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True)
+    assert (done.stdout.split(), done.stderr) == (["once", "0.75"], "")

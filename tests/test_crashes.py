@@ -1,6 +1,5 @@
 """However a run ends, the same command finishes it, to the same bytes."""
 
-import contextlib
 import errno
 import itertools
 import os
@@ -25,7 +24,7 @@ OUTPUTS = ["throughput", "dthroughput_dlam"]
 
 
 def contents(store):
-    found = (path for path in Path(store).rglob("*") if path.is_file() and path.suffix != ".lock")
+    found = (path for path in Path(store).rglob("*") if path.is_file() and path.stem != "run")
     return {path.relative_to(store): path.read_bytes() for path in found}
 
 
@@ -56,8 +55,8 @@ def test_a_full_disk_at_every_write(mode, monkeypatch):
         return guarded
 
     for owner, name in [
-        (LocalFolder, "write"),
-        (LocalFolder, "remove"),
+        (LocalFolder, "_write"),
+        (LocalFolder, "_remove"),
         (Array, "set_block_selection"),
         (Array, "__setitem__"),
     ]:
@@ -68,9 +67,10 @@ def test_a_full_disk_at_every_write(mode, monkeypatch):
         try:
             command("cut")
             break
-        except OSError:
+        except OSError as error:
+            assert "store cut: No space left on device; free some space" in str(error)
             left[0] = float("inf")
-        if mode == "extend":
+        if mode != "create":
             assert any(map(clogsweep.open("cut").identical, (old, new)))
         command("cut")
         assert contents("cut") == contents("whole"), writes
@@ -81,7 +81,7 @@ def test_an_abandoned_extension_is_cleared_by_the_next_change(monkeypatch):
     for store in ("cut", "whole"):
         run("circular", OLD, OUTPUTS[:1], store)
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr("clogsweep._store.journal.finish", lambda _: 1 / 0)
+        patch.setattr("clogsweep._store.reading.faults", lambda *_: 1 / 0)
         run("circular", NEW, OUTPUTS, "cut", extend=True)
     for store in ("cut", "whole"):
         run("circular", OLD | {"mu_star": [0.9]}, OUTPUTS[:1], store, extend=True)
@@ -103,7 +103,8 @@ def pause(self, target):
         sys.stdin.readline()
     return replace(self, target)
 pathlib.Path.replace = pause
-sys.exit(_cli.main(sys.argv[3:]))
+del sys.argv[1:3]
+sys.exit(_cli.main())
 """
 WORDS = [
     "model=circular",
@@ -121,7 +122,7 @@ WORDS = [
     [
         ("SIGKILL", "cut/zarr.json", 1, 0),
         ("SIGKILL", "cut/throughput/c", 4, 3),
-        ("SIGINT", "cut/throughput/c", 2, 2),
+        ("SIGINT", "cut/throughput/c", 2, 1),
     ],
 )
 def test_a_real_process_is_killed(sent, word, nth, kept, cli, evaluated):
@@ -133,9 +134,8 @@ def test_a_real_process_is_killed(sent, word, nth, kept, cli, evaluated):
         assert victim.stdout.readline() == "paused\n"
         assert "in use by another run" in cli(*WORDS, "store=cut", status=2)
         victim.send_signal(getattr(signal, sent))
-        with contextlib.suppress(subprocess.TimeoutExpired):
-            victim.wait(1)  # Ctrl-C waits for the tile under way
-        _, errors = victim.communicate("\n")
+        victim.wait()  # not even Ctrl-C waits for a tile that hangs
+        errors = victim.stderr.read()
     if sent == "SIGINT":
         assert victim.returncode == 130 and errors.count("\n") == 1
     evaluated.clear()

@@ -1,4 +1,8 @@
 import re
+import shlex
+import subprocess
+import sys
+import tomllib
 from pathlib import Path
 
 import matplotlib as mpl
@@ -9,6 +13,9 @@ from clogsweep._cli.config import KEYS
 from clogsweep.kernels._registry import MODELS
 
 ROOT = Path(__file__).parents[1]
+EXTRAS = set(
+    tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
+)
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 
 
@@ -24,6 +31,70 @@ def examples(page):
 def test_examples_run_and_their_assertions_hold(page, here):
     mpl.use("agg")
     exec(compile("\n".join(examples(page)), page, "exec"), {})
+
+
+def shell_lines(page):
+    blocks = re.findall(r"^```sh\n(.*?)^```", text(page), re.DOTALL | re.MULTILINE)
+    lines = "".join(blocks).replace("\\\n", "").splitlines()
+    inline = re.findall(
+        r"`((?:clogsweep|\./do|pip) [^`]*)`", re.sub(r"```.*?```", "", text(page), flags=re.S)
+    )
+    return [shlex.split(line, comments=True) for line in lines + inline]
+
+
+# What stands for a word in capitals, and what keeps the studies small.
+EXAMPLES = {"STORE": "results/default.zarr", "NAME": "erlang", "FOLDER": "--help"}
+STUDIES = {
+    "default": "grid.N=[3] grid.lam=log:0.1:10:3 grid.mu_star=[0.1,0.2] grid.t=[0,1,20] "
+    "outputs=[throughput] store=results/default.zarr",
+    "phase_diagram": "grid.N=2 outputs=[steady_regime] dry_run=true",
+    "coupling": "grid.N=2 outputs=[throughput_uncoupled] dry_run=true",
+    "design": "grid.N=2 grid.price=4 dry_run=true",
+}
+
+
+def follow(words, cli, monkeypatch):
+    """Run a command of clogsweep's. Of one that installs or tests, check what can be."""
+    program, *words = (EXAMPLES.get(word, word) for word in words)
+    if program == "./do" and words[0] != "sweep":
+        assert f"\n{words[0]})" in (ROOT / "do").read_text()
+        if words[0] == "bench":
+            follow(["python", "benchmarks/run.py", *words[1:]], cli, monkeypatch)
+    elif program == "pip":
+        extras = re.fullmatch(r"\.(?:\[(.*)\])?", words[1])[1]
+        assert words[0] == "install" and set(extras.split(",") if extras else []) <= EXTRAS
+    elif program == "python":
+        subprocess.run(
+            [sys.executable, *words, "--help"], cwd=ROOT, check=True, capture_output=True
+        )
+    elif words[-1:] == ["--help"] and len(words) > 1:
+        with pytest.raises(SystemExit, match="0"):
+            cli(*words)
+    elif "hydra/launcher=submitit_slurm" in words:
+        monkeypatch.setattr("shutil.which", lambda _: None)
+        assert "needs Slurm's sbatch" in cli(*words, status=2)
+    else:
+        words = words[program == "./do" :]
+        study = words[0].removeprefix("study=") if words else "default"
+        words += STUDIES.get(study, "").split()
+        if "hydra/launcher=joblib" in words:
+            subprocess.run([sys.executable, "-m", "clogsweep", *words, "plot=false"], check=True)
+        else:
+            assert cli(*words)
+
+
+def test_every_command_runs_with_the_files_printed_beside_it(cli, here, monkeypatch):
+    for page in PAGES:
+        for name, content in re.findall(
+            r'^```\w+ title="(\S+)"\n(.*?)^```', text(page), re.S | re.M
+        ):
+            (here / name).write_text(content, "utf-8")
+    commands = dict.fromkeys(tuple(words) for page in PAGES for words in shell_lines(page))
+    assert len(commands) > 20
+    for words in commands:
+        follow(words, cli, monkeypatch)
+        if "store=results/scan.zarr" in words:
+            assert (here / "results/scan.png").exists()
 
 
 def test_links_lead_somewhere():

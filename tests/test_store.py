@@ -10,8 +10,11 @@ from oracle import close
 
 import clogsweep
 from clogsweep import run
+from clogsweep._store import journal
 from clogsweep._store.folder import find_folder
+from clogsweep._store.layout import Layout
 from clogsweep._store.locks import locked
+from clogsweep._work import Work
 
 pytestmark = pytest.mark.usefixtures("small_tiles", "here")
 
@@ -148,6 +151,53 @@ def test_a_mistyped_path_is_not_created(here):
 
 
 def test_a_store_in_use_is_refused():
-    with locked(find_folder(STORE)), pytest.raises(ValueError, match="in use by another run"):
+    with (
+        locked(find_folder(STORE).claimed()),
+        pytest.raises(ValueError, match="in use by another run"),
+    ):
         sweep()
     assert sweep().throughput.notnull().all()
+
+
+def test_a_run_whose_store_is_replaced_under_it_stops(monkeypatch):
+    produce = Work.produce
+
+    def intrude(*arguments):
+        monkeypatch.setattr(Work, "produce", produce)
+        shutil.rmtree(store)
+        run("circular", GRID | {"N": 3}, None, store)
+        return produce(*arguments)
+
+    store = STORE.resolve()
+    monkeypatch.setattr(Work, "produce", intrude)
+    with pytest.raises(OSError, match="no longer holds the lock"):
+        sweep(workers=1)
+    assert clogsweep.open(store).identical(run("circular", GRID | {"N": 3}))
+
+
+@pytest.mark.parametrize("change", ["extend", "overwrite"])
+def test_old_results_stay_until_the_new_ones_read_back(change, monkeypatch):
+    first, put = sweep(), Layout.put
+
+    def rot(layout, name, index, values):
+        put(layout, name, index, values)
+        (STORE / layout.key(name, index)).write_bytes(b"rubbish")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="old results are kept"):
+        patch.setattr(Layout, "put", rot)
+        sweep(GRID | {"lam": [9.0]}, **{change: True})
+    assert clogsweep.open(STORE).identical(first)
+    assert sweep(GRID | {"lam": [9.0]}, **{change: True}).throughput.notnull().all()
+
+
+def test_a_chunk_that_vanishes_during_an_extension_is_computed_again(monkeypatch):
+    grid, begin = {"mu_star": [0.1, 0.2], "N": 2}, journal.begin
+    first = sweep(grid, "lam_at_max_throughput")
+
+    def lose(*layouts):
+        (STORE / "lam_at_max_throughput/c/0").unlink()
+        begin(*layouts)
+
+    monkeypatch.setattr(journal, "begin", lose)
+    grown = sweep(grid | {"mu_star": [0.3]}, "lam_at_max_throughput", extend=True)
+    close(grown.lam_at_max_throughput, [*first.lam_at_max_throughput.values, np.nan])

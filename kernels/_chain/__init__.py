@@ -5,12 +5,11 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._autodiff import Arguments
-from .._kernel import Kernel
+from .._kernel import Kernel, standard_settings
 from .._markov import Dynamics
 from .._model import Model
 from .._parameters import LARGEST, Parameter
@@ -51,7 +50,8 @@ class Chain:
     def _model(self, grid: Mapping[str, np.ndarray]) -> Model:
         """The same model, and so the same compiled code, for as long as the chain is the same."""
         definition = self._definition
-        with jax.enable_x64(True):
+        with standard_settings():
+            definition.check_repeatable(probing.sample(definition, grid))
             whole = probing.find_whole(definition, grid)
             key = whole, probing.trace(definition, whole, grid)
         if key not in self._models:

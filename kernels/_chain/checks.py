@@ -1,13 +1,15 @@
 """Checking a chain's numbers at every point of a grid, before any of it is solved."""
 
 import math
+import warnings
 
 import jax
 import numpy as np
 
 from .._autodiff import Arguments, shape_of
+from .._kernel import standard_settings
 from .._parameters import LARGEST, is_traced, value_of
-from .definition import Definition
+from .definition import FROM_MATRIX, Definition
 
 _VALUES_AT_ONCE = 2**20
 
@@ -21,7 +23,7 @@ def check(definition: Definition, reward: str | None, size: int, arguments: Argu
     for first in range(0, count, step):
         index = np.unravel_index(np.arange(first, min(first + step, count)), shape)
         some = jax.tree.map(lambda x, index=index: np.broadcast_to(x, shape)[index], given)
-        with jax.enable_x64(True):
+        with standard_settings():
             _check_points(definition, reward, some)
 
 
@@ -48,3 +50,24 @@ def _check_points(definition: Definition, reward: str | None, given: Arguments) 
             edge = "{} -> {}".format(*edges[row]) if numbers is rates else ""
             at = ", ".join(f"{key}={value_of(x)[point]:g}" for key, x in given.items())
             raise ValueError(f"{rule.format(edge)}, got {numbers[row, point]:g}{at and ' at '}{at}")
+    if (doubt := _doubt(edges, rates, start)) and doubt not in definition.warned:
+        definition.warned.add(doubt)
+        warnings.warn(doubt, stacklevel=2)
+
+
+def _doubt(edges: np.ndarray, rates: np.ndarray, start: np.ndarray) -> str | None:
+    """What suggests that a valid chain is not the one that was meant."""
+    if len(edges) == 3:
+        square = np.column_stack([edges, rates[:, 0]])
+        if not square.diagonal().any() or (square.sum(1) == 1).all():
+            return (
+                "transitions looks like a 3 × 3 matrix, but is read as three (source, target, "
+                f"rate) triples; {FROM_MATRIX}"
+            )
+    stranded = np.setdiff1d(np.flatnonzero((start > 0).any(1)), edges)
+    if stranded.size:
+        return (
+            f"the chain starts in state {stranded[0]}, which no transition names, and so stays "
+            "there; states are numbered from 0, and `initial` sets the start"
+        )
+    return None

@@ -1,9 +1,10 @@
 """A user's functions for transitions, start and rewards, read as arrays."""
 
+import contextlib
 import inspect
 import math
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -17,6 +18,8 @@ from .._parameters import Count
 
 REQUIRED = inspect.Parameter.empty
 
+FROM_MATRIX = "for a matrix q of rates, pass [(i, j, q[i][j]) for ...] with every i != j"
+
 _RESERVED = ("t", "state", "prominence", "point")
 
 
@@ -24,8 +27,13 @@ def parameters(part: Any) -> Mapping[str, inspect.Parameter]:
     return inspect.signature(part).parameters if callable(part) else {}
 
 
+def _kept(part: Any) -> Any:
+    """An iterator gives its items once, and they are needed many times."""
+    return list(part) if isinstance(part, Iterator) else part
+
+
 def call(part: Any, values: Mapping[str, Any]) -> Any:
-    return part(**{key: values[key] for key in parameters(part)}) if callable(part) else part
+    return _kept(part(**{key: values[key] for key in parameters(part)})) if callable(part) else part
 
 
 def is_single(initial: Any) -> bool:
@@ -66,8 +74,11 @@ class Definition:
     def __init__(self, transitions: Any, rewards: Any, initial: Any) -> None:
         if not isinstance(rewards, Mapping):
             raise ValueError(f"rewards must map names to functions, got {rewards!r}")
-        self.transitions, self.rewards, self.initial = transitions, dict(rewards), initial
-        self.parts = (transitions, initial, *self.rewards.values())
+        self.transitions, self.initial = _kept(transitions), _kept(initial)
+        self.rewards = {name: _kept(reward) for name, reward in rewards.items()}
+        self.parts = (self.transitions, self.initial, *self.rewards.values())
+        self.warned: set[str] = set()
+        self._lengths: list[list[int]] = []  # of each part, on the first call and on the second
         self.defaults: dict[str, Any] = {}
         for name, p in (item for part in self.parts for item in parameters(part).items()):
             if name in _RESERVED or p.kind not in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY):
@@ -93,12 +104,32 @@ class Definition:
         names = dict.fromkeys(name for part in parts for name in parameters(part))
         return sorted(names, key=lambda name: self.defaults[name] is not REQUIRED)
 
+    def check_repeatable(self, values: Mapping[str, Any]) -> None:
+        """Refuse a function that draws on an iterator, which its first call uses up."""
+        with contextlib.suppress(Exception):  # the checks will say what is wrong
+            while len(self._lengths) < 2:
+                found = (call(part, values) for part in self.parts)
+                self._lengths.append([operator.length_hint(x) for x in found])
+        for name, *lengths in zip(
+            ("transitions", "initial", *self.rewards), *self._lengths, strict=True
+        ):
+            if len(set(lengths)) > 1:
+                raise ValueError(
+                    f"{name} must give the same on every call, got {lengths[0]} items and then "
+                    f"{lengths[1]}; put any zip(), map() or generator that it uses in list()"
+                )
+
     def moves(self, values: Mapping[str, Any]) -> tuple[np.ndarray, list[Any]]:
         """The edges as [edge, 2], and their rates."""
         edges, rates = [], []
-        for move in call(self.transitions, values):
+        given = call(self.transitions, values)
+        if isinstance(given, Mapping) or not isinstance(given, Iterable):
+            raise ValueError(f"transitions must list (source, target, rate), got {given!r:.80}")
+        for move in given:
             if not isinstance(move, Sequence) or len(move) != 3:
-                raise ValueError(f"a transition must be (source, target, rate), got {move!r}")
+                raise ValueError(
+                    f"a transition must be (source, target, rate), got {move!r:.80}; {FROM_MATRIX}"
+                )
             edges.append(
                 [_state(end, f"the transition {move[0]} -> {move[1]}") for end in move[:2]]
             )

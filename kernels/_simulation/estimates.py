@@ -26,10 +26,24 @@ LARGEST_CAPACITY = 1000
 _IDLE = {"mu_star": 1.0, "tau_b": 1.0, "initial": 0}
 
 
+_POWERS = np.array([float(f"1e{k}") for k in range(-120, 121)])
+
+
+def _rounded(x: Array) -> Array:
+    """To 12 digits, which keeps a number as typed. Axes differ in the 16th between CPUs."""
+    powers = jnp.asarray(_POWERS)
+    places = 132 - jnp.searchsorted(powers, x, "right", method="compare_all")
+    scale = powers[120 + jnp.minimum(abs(places), 120)]
+    digits = jnp.round(jnp.where(places < 0, x / scale, x * scale))
+    return jnp.where(places < 0, digits * scale, digits / scale)
+
+
 def _key(seed: Array, channel: Channel) -> Array:
     """A stream that depends on the seed and the parameters, and not on their place in a grid."""
-    words = lax.bitcast_convert_type(jnp.array(jax.tree.leaves(channel), float), jnp.uint32)
-    key = jax.random.key(seed, impl="threefry2x32")
+    parameters = _rounded(jnp.array(jax.tree.leaves(channel), float))
+    words = lax.bitcast_convert_type(parameters, jnp.uint32)
+    halves = jnp.array([seed >> 32, seed & 0xFFFFFFFF]).astype(jnp.uint32)
+    key = jax.random.wrap_key_data(halves, impl="threefry2x32")
     return lax.scan(lambda key, word: (jax.random.fold_in(key, word), None), key, words.ravel())[0]
 
 

@@ -1,15 +1,17 @@
 """The command line. This module loads nothing heavy, so that help comes at once."""
 
 import argparse
-import contextlib
 import difflib
 import os
 import sys
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
 from .. import __version__
+from .._progress import stage
+from . import cache, console
 
 _HELP = """\
 Sweep models of particle streams subject to blocking into Zarr stores.
@@ -34,7 +36,7 @@ keys:
   dry_run=true          print size, memory and time, and write nothing
   method=simulate       simulate events, with seed=S and samples=M
   executor=dask         run on a local cluster, or with scheduler=ADDRESS on yours
-  workers=K  device=D   tiles at once; auto, cpu, gpu or tpu
+  workers=K  device=D   tiles at once; auto, cpu or gpu
   plot=false            draw no picture; plot.x=NAME and the like choose one
 
 options:
@@ -98,24 +100,11 @@ def _parser(command: str) -> _Parser:
     return parser
 
 
-def _keep_compilations() -> None:
-    """Point JAX at a private cache. Whoever can write to it can run code as this user."""
-    with contextlib.suppress(OSError, RuntimeError):
-        if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "clogsweep")
-            cache.mkdir(0o700, parents=True, exist_ok=True)
-            found = cache.stat()
-            if hasattr(os, "getuid") and (found.st_uid != os.getuid() or found.st_mode & 0o022):
-                return
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache)
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-
-
 def _dispatch(arguments: list[str]) -> int:
     first = arguments[0] if arguments else ""
     if first in _COMMANDS:
         options = vars(_parser(first).parse_intermixed_args(arguments[1:]))
-        _keep_compilations()
+        cache.keep_compilations()
         from . import commands
 
         return getattr(commands, first)(**options) or 0
@@ -140,22 +129,47 @@ def _dispatch(arguments: list[str]) -> int:
             close += difflib.get_close_matches(word, ["run", *_COMMANDS], n=1)
             hint = f"did you mean {close[0]!r}?" if close else "see clogsweep --help"
             raise ValueError(f"expected a command or KEY=VALUE, got {word!r}; {hint}")
-    _keep_compilations()
+    cache.keep_compilations()
     from . import sweeps
 
     sweeps.launch(file, words, multirun)
     return 0
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
+def _farewell(arguments: list[str]) -> str:
+    if arguments[:1] and arguments[0] in _COMMANDS:
+        return "interrupted; no file is left half written, and the same command starts afresh"
+    return "interrupted; finished tiles are kept, and the same command goes on from here"
+
+
+def _status(arguments: list[str]) -> int:
     try:
-        return _dispatch(list(sys.argv[1:] if arguments is None else arguments))
+        with console.plain_warnings(), stage("starting"):
+            return _dispatch(arguments)
     except KeyboardInterrupt:
-        print("clogsweep: interrupted; the same command goes on from here", file=sys.stderr)
-        return 130
+        console.complain(_farewell(arguments))
+        return console.INTERRUPTED
     except BrokenPipeError:  # as in `clogsweep models | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
+    except MemoryError:
+        console.complain("out of memory; use fewer workers, or a smaller grid or selection")
+        return 1
     except (ValueError, OSError) as error:
-        print(f"clogsweep: {' '.join(str(error).split())}", file=sys.stderr)
+        console.complain(error)
         return 2 if isinstance(error, ValueError) else 1
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Without arguments this is the command itself, and has the process to itself."""
+    if arguments is not None:
+        return _status(list(arguments))
+    # Jobs of a multirun may share a GPU, of which each would take 75%.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    console.take_over(_farewell(sys.argv[1:]))
+    status = _status(sys.argv[1:])
+    if status == console.INTERRUPTED or any(
+        t.name == "clogsweep" for t in threading.enumerate() if status
+    ):
+        console.leave(status)
+    return status

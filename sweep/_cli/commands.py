@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .._input import words
+from .._progress import say, stage
 
 
 def _pairs(settings: list[str]) -> dict[str, str]:
@@ -17,7 +18,7 @@ def _pairs(settings: list[str]) -> dict[str, str]:
 def _table(rows: list[tuple[str, str]], indent: str = "") -> None:
     width = max(len(left) for left, _ in rows)
     for left, right in rows:
-        print(f"{indent}{left:{width}}  {right}".rstrip())
+        say(f"{indent}{left:{width}}  {right}".rstrip())
 
 
 def studies() -> dict[str, str]:
@@ -37,7 +38,7 @@ def models(model: str | None) -> None:
         defaults = {k: v for kernel in found.outputs.values() for k, v in kernel.defaults.items()}
         keys = {k: f"{k}={defaults[k]:g}" if k in defaults else k for k in found.parameters}
         simulated = found.simulated.outputs if found.simulated else {}
-        print(f"{name}: {found.summary}\n  parameters: {', '.join(keys.values())}")
+        say(f"{name}: {found.summary}\n  parameters: {', '.join(keys.values())}")
         rows = [
             (
                 output + "*" * (output in simulated),
@@ -46,29 +47,32 @@ def models(model: str | None) -> None:
             for output, kernel in found.outputs.items()
         ]
         _table(rows, "    ")
-        print()
-    print("* also with method=simulate")
-    print("For an output A and a real parameter X there are dA_dX, X_at_max_A and max_A_over_X.")
+        say("")
+    say("* also with method=simulate")
+    say("For an output A and a real parameter X there are dA_dX, X_at_max_A and max_A_over_X.")
     if not model:
-        print("\nstudies:")
+        say("\nstudies:")
         _table(list(studies().items()), "  ")
 
 
 def info(store: str, verify: bool) -> int:
     from .._store import journal, reading
+    from .._store.finding import read_layout
     from .._store.folder import find_folder
-    from .._store.layout import Layout
+    from .._store.layout import dims_of
 
-    layout = Layout.read(find_folder(store))
+    layout = read_layout(find_folder(store).claimed())
     faults = reading.verify(layout) if verify else []
     request, progress = layout.request, reading.progress(layout)
-    done, total = map(sum, zip(*progress.values(), strict=True))
+    done, total = map(sum, zip((0, 0), *progress.values(), strict=True))
     state = "finished" if done == total else f"unfinished, {100 * done // total}%"
     rows = [
         ("store", f"{layout.folder} (format {layout.provenance['format']})"),
         ("state", f"{state}: {done:,} of {total:,} tiles"),
-        ("model", f"{request['model']}, {request['method']}"),
+        ("model", f"{request['model']}, {request['method']}" if request["model"] else "unknown"),
     ]
+    if layout.inferred:
+        rows.insert(2, ("", "a plain dataset, copied or rewritten by another program"))
     if layout.folder.read(journal.JOURNAL):
         rows.insert(2, ("", "a change is under way, or was cut short and can be run again"))
     for part in ("grid", "points", "defaults", "definition"):
@@ -76,9 +80,10 @@ def info(store: str, verify: bool) -> int:
             (part * (i == 0), f"{key} = {words.brief(x) if isinstance(x, list) else x}")
             for i, (key, x) in enumerate(request[part].items())
         ]
+    rows += [("carried", ", ".join(layout.carried))] * bool(layout.carried)
     for i, (name, (finished, tiles)) in enumerate(progress.items()):
         node = layout.nodes[name]
-        dims, points = ", ".join(node["dimension_names"]), math.prod(node["shape"])
+        dims, points = ", ".join(dims_of(node)), math.prod(node["shape"])
         rows.append(
             (
                 "outputs" * (i == 0),
@@ -115,14 +120,18 @@ def plot(
     if not (overwrite or canvas.is_ours(file)):
         raise ValueError(f"{file} exists; choose another name with -o, or pass --overwrite")
     plots.draw(shown, file)
-    print(file)
+    say(file)
 
 
 def picture_path(store: str, suffix: str = "") -> Path:
     """Beside a local store, and under results/ for one at a URL."""
-    path = Path(store.removeprefix("file://")).expanduser()
-    path = Path("results", path.name) if "://" in store.removeprefix("file://") else path
-    path = path.resolve() if path.name in ("", "..") else path
+    from .._store.folder import LocalFolder, find_folder
+
+    folder = find_folder(store)
+    if not isinstance(folder, LocalFolder):
+        path = Path("results", Path(store).name) if "://" in store else Path(store).with_suffix("")
+    elif "://" in store or (path := Path(store).expanduser()).name in ("", ".."):
+        path = folder.path
     return path.with_name(f"{path.name.removesuffix('.zarr')}{suffix}.png")
 
 
@@ -139,12 +148,13 @@ def export(store: str, file: Path, settings: list[str], partial: bool, overwrite
         dataset = dataset[
             [words.choice(n, known, "output") for n in words.names(wanted, "outputs")]
         ]
-    _export.export(dataset, file, overwrite)
-    print(file)
+    with stage("exporting"):
+        _export.export(dataset, file, overwrite)
+    say(file)
 
 
 def figures(folder: Path, overwrite: bool) -> None:
     from .._pictures.paper import draw_figures
 
     for path in draw_figures(folder, overwrite):
-        print(path, flush=True)
+        say(path)

@@ -6,6 +6,7 @@ ever resolved, so a config can neither name code to run nor read the environment
 
 import contextlib
 import re
+import shutil
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from .._extras import require
 from .._input import words
 from .._input.yaml_file import read_yaml
 from ..kernels._registry import MODELS
@@ -50,10 +52,22 @@ def _quote(value: str) -> str:
     return "'" + re.sub(r"(\\*)('|$)", lambda m: 2 * m[1] + "\\'" * bool(m[2]), value) + "'"
 
 
+def _check_launcher(name: str) -> None:
+    if name.startswith(("joblib", "submitit")):
+        plugin = f"hydra_plugins.hydra_{name.split('_')[0]}_launcher"
+        require(plugin, "launchers", f"hydra/launcher={name}")
+    if name == "submitit_slurm" and not (shutil.which("sbatch") and shutil.which("srun")):
+        raise ValueError(
+            "hydra/launcher=submitit_slurm needs Slurm's sbatch and srun, which are not on the "
+            "PATH; run it on a login node, or use submitit_local or joblib"
+        )
+
+
 def _override(word: str, multirun: bool) -> Override:
     """One word of the command line, with its key in the known spelling."""
     key, _, value = word.partition("=")
     if word.lstrip("+~").startswith(("hydra.", "hydra/")):
+        _check_launcher(value if key.lstrip("+").startswith("hydra/launcher") else "")
         return Override("hydra", word, False)
     top, *rest = key.lstrip("+~").split(".")
     if words.match(top, KEYS) is None and (parameter := words.match(top, _PARAMETERS)):
@@ -71,17 +85,19 @@ def _override(word: str, multirun: bool) -> Override:
         value = ",".join(map(_quote, value.split(",") if several else [value]))
     else:
         value = words.tidy(value).replace("∞", "inf")
+        value = _quote(value) if re.fullmatch(r"range\(.*\)", value) and not multirun else value
         value = re.sub(r"[\w*]*[^\0-\x7f][\w*]*", lambda m: _quote(m[0]), value)
     text = f"{'' if top == 'study' else '++'}{key}={value}"
     try:
-        swept = OverridesParser.create().parse_override(text).is_sweep_override()
+        parsed = OverridesParser.create().parse_override(text)
     except HydraException:
         raise ValueError(
             f"{key} must be a number, a name, an axis or a [list], got {words.brief(value)}"
         ) from None
-    if swept and not multirun:
+    if (swept := parsed.is_sweep_override()) and not multirun:
+        listed = ",".join(parsed.sweep_string_iterator()) if parsed.is_discrete_sweep() else "A,B"
         raise ValueError(
-            f"{key} must be one value, got {value}: write '{key}=[{value}]' for a list, "
+            f"{key} must be one value, got {value}: write '{key}=[{listed}]' for a list, "
             "a point for a decimal, or add -m for one job per value"
         )
     return Override(key, text, swept)
@@ -162,3 +178,10 @@ def _hydra() -> Iterator[None]:
     except (HydraException, OmegaConfBaseException) as error:
         cause = f": {str(error.__cause__).splitlines()[0]}" if error.__cause__ else ""
         raise ValueError(f"{str(error).strip().splitlines()[0]}{cause}") from None
+    except Exception as error:
+        if not type(error).__module__.startswith(("submitit", "joblib")):
+            raise
+        # A job's own error comes back inside the launcher's account of it.
+        own = re.findall(r"^[\w.]*(?:Error|Lost): (.*)", str(error), re.MULTILINE)
+        reason = own[-1] if own else str(error).strip().splitlines()[0]
+        raise OSError(f"a job failed: {reason}; its logs are under results/multirun") from None

@@ -3,11 +3,14 @@
 import hashlib
 import json
 import re
+from pathlib import Path
 from typing import Any
 
 from .. import _dataset
 from .._input import words
 from .._request import Request
+from .._store.changes import distance
+from .._store.folder import find_folder
 from .config import Invocation, Settings
 
 # Overrides of these change what is computed, and so the name of the default store.
@@ -28,9 +31,29 @@ def _digest(value: Any) -> str:
 def _default(invocation: Invocation, settings: Settings, request: Request) -> str:
     name = settings.get("study", request.model.name.split()[0])
     changed = any(o.key.startswith(_DEFINING) and not o.swept for o in invocation.overrides)
-    aimed = any(words.switch(settings.get(key, False), key) for key in ("extend", "overwrite"))
-    suffix = f"-{_digest(_dataset.resolved(request))}" if changed and not aimed else ""
-    return f"results/{invocation.file.stem if invocation.file else name}{suffix}.zarr"
+    stem = f"results/{invocation.file.stem if invocation.file else name}"
+    extend, overwrite = (words.switch(settings.get(k, False), k) for k in ("extend", "overwrite"))
+    plain, own = f"{stem}.zarr", f"{stem}-{_digest(_dataset.resolved(request))}.zarr"
+    if not (extend or overwrite):
+        return own if changed else plain
+    if Path(plain).exists() or any(override.swept for override in invocation.overrides):
+        return plain
+    if Path(own).exists():
+        return own
+    pattern = re.compile(rf"{re.escape(stem)}-[0-9a-f]{{8}}\.zarr")
+    others = sorted(filter(pattern.fullmatch, map(Path.as_posix, Path("results").glob("*.zarr"))))
+    if not (extend and others):
+        return plain
+    fits = {store: distance(find_folder(store), request) for store in others}
+    for closeness in (0, 1):
+        if len(fitting := [store for store in others if fits[store] == closeness]) == 1:
+            return fitting[0]
+        if fitting:
+            break
+    raise ValueError(
+        f"extend needs store= to say which store to extend, since there is no {plain}; there "
+        f"{'are' if len(others) > 1 else 'is'} {', '.join(others)}"
+    )
 
 
 def store_path(invocation: Invocation, settings: Settings, request: Request) -> str:

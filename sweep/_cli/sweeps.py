@@ -2,7 +2,6 @@
 
 import functools
 import math
-import sys
 import time
 from pathlib import Path
 from typing import Any
@@ -14,8 +13,10 @@ from .. import _budget, _dataset
 from .._execute import Executor
 from .._input import words
 from .._plan import Plan
+from .._progress import say, stage
 from .._request import Request, make_request
 from .._run import carry_out
+from . import console
 from .commands import picture_path
 from .config import Invocation, Settings
 from .naming import store_path
@@ -84,14 +85,18 @@ def _draw(dataset: xr.Dataset, store: str, pictures: list[Any]) -> None:
         path = picture_path(store, f"-{number + 1}-{shown.output}" if number else "")
         if canvas.is_ours(path):
             plots.draw(shown, path)
-            print(path)
+            say(path)
         else:
-            print(f"clogsweep: {path} is not clogsweep's, so no picture is drawn", file=sys.stderr)
+            console.complain(f"{path} is not clogsweep's, so no picture is drawn")
 
 
+@console.plain_warnings()
+@stage("planning")
 def _job(invocation: Invocation, settings: Settings) -> None:
     start, get = time.perf_counter(), settings.get
     request = _request(settings)
+    if request.report:
+        say(request.report)
     executor = Executor(
         get("executor", "local"), get("scheduler"), get("workers"), get("device", "auto")
     )
@@ -102,10 +107,10 @@ def _job(invocation: Invocation, settings: Settings) -> None:
     overwrite, extend, dry_run = (get(key, False) for key in ("overwrite", "extend", "dry_run"))
     dataset = carry_out(request, store, overwrite, extend, dry_run, executor)
     if not dataset.data_vars:
-        print(f"store   {store}")
+        say(f"store   {store}")
         return
     points = max(math.prod(output.shape) for output in dataset.values())
-    print(f"{store}: {points:,} point{'s' * (points > 1)}, {time.perf_counter() - start:.1f} s")
+    say(f"{store}: {points:,} point{'s' * (points > 1)}, {time.perf_counter() - start:.1f} s")
     if points == 1:
-        print(*(f"{name} = {output.item()!r}" for name, output in dataset.items()), sep="\n")
+        say("\n".join(f"{name} = {output.item()!r}" for name, output in dataset.items()))
     _draw(dataset, store, pictures)

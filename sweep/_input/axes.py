@@ -1,6 +1,8 @@
 """The values of one parameter: a number, a list, or `lin:a:b:n`, `log:a:b:n` or `int:a:b`."""
 
 import hashlib
+import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +18,8 @@ _FORMS = {"lin": "lin:a:b:n", "log": "log:a:b:n", "int": "int:a:b"}
 def parse(given: Any, key: str) -> np.ndarray:
     """Floats: no dimension for a number, and one for anything else."""
     if isinstance(given, str):
+        if found := re.fullmatch(r"range\((.*)\)", tidy(given)):
+            return _range(found[1].split(","), given, key)
         return _spaced(given, key) if ":" in given else np.array(number(given, key))
     if hasattr(given, "__array__"):
         if np.ma.is_masked(given):
@@ -32,6 +36,19 @@ def parse(given: Any, key: str) -> np.ndarray:
     if isinstance(given, range) or (isinstance(given, np.ndarray) and given.dtype.kind in "iuf"):
         return np.array(given, float)
     return np.array([number(x, key) for x in given])
+
+
+def _range(fields: list[str], text: str, key: str) -> np.ndarray:
+    """As in Python and Hydra, without its end."""
+    given = [number(field, f"each number in the range of {key}") for field in fields]
+    start, stop, step = ([0.0] * (len(given) == 1) + given + [1.0])[:3]
+    steps = (stop - start) / step * (1 - 1e-12) if step and len(given) <= 3 else 0
+    if not 0 < steps <= LONGEST_AXIS:
+        raise ValueError(
+            f"{key} must be a range(start, stop, step) of 1 to {LONGEST_AXIS:,} values, "
+            f"got {brief(text)}"
+        )
+    return start + step * np.arange(math.ceil(steps))
 
 
 def _spaced(text: str, key: str) -> np.ndarray:
@@ -68,6 +85,13 @@ def spacing(values: np.ndarray) -> str | None:
     return None
 
 
+def digest(values: np.ndarray) -> str:
+    """Of numbers or of text."""
+    text = values.dtype.kind not in "iuf"
+    data = repr(values.tolist()).encode() if text else values.astype("<f8").tobytes()
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
 def describe(values: np.ndarray) -> Any:
     """The values for JSON, in a form that `parse` reads unless they are many and irregular."""
     if values.ndim == 0:
@@ -76,5 +100,4 @@ def describe(values: np.ndarray) -> Any:
         return f"{kind}:{values[0].item()}:{values[-1].item()}:{values.size}"
     if values.size <= 200:
         return [describe(x) for x in values]
-    digest = hashlib.sha256(values.astype("<f8").tobytes()).hexdigest()[:16]
-    return f"{values.size} values from {values[0]} to {values[-1]}, SHA-256 {digest}"
+    return f"{values.size} values from {values[0]} to {values[-1]}, SHA-256 {digest(values)}"

@@ -1,176 +1,192 @@
-"""A list of points: parameters that vary together, from a CSV file or a table in memory."""
+"""A list of points: parameters that vary together, and the other columns of their table."""
 
-import csv
-import io
-import itertools
+import contextlib
+import numbers
 import os
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import axes
-from .text import read_text
-from .words import brief, choice, keyed, match, number, tidy
+from . import axes, headings, numerals, words
+from .csv_file import read_csv
+from .headings import Vocabulary
+from .table import Table, from_python, summary
 
-MOST_BYTES = 64 * 2**20
+_MISSING = re.compile(r"|-|nan|#?n/?a|null|none", re.IGNORECASE)
 
-_DELIMITERS = ";\t,| "
-_HEADER_WITHIN = 200  # rows
-_GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")  # a thousand, or a decimal?
-_NUMERIC = re.compile(r"[-+.,0-9e]*[0-9][.,]?|\W?inf\w*|∞", re.IGNORECASE)
 
-Row = tuple[int, list[str]]
+class Column(NamedTuple):
+    """Values that travel with the points, and play no part in computing."""
+
+    values: np.ndarray  # int64, float64, or objects that are text
+    long_name: str
+    units: str = ""
 
 
 class Points(NamedTuple):
-    columns: dict[str, np.ndarray]
-    origin: str = "points"
-    lines: Sequence[int] = ()
-
-    def place(self, row: int) -> str:
-        return f"{self.origin}, line {self.lines[row]}" if self.lines else f"points, row {row}"
+    parameters: dict[str, np.ndarray]
+    carried: dict[str, Column]
+    table: Table
+    report: str  # what became of each column
 
 
-def read_points(given: Any, known: Collection[str]) -> Points:
+def read_points(given: Any, known: Vocabulary, in_grid: Collection[str]) -> Points:
     if isinstance(given, str | os.PathLike):
-        return _read_csv(Path(given).expanduser(), known)
-    if isinstance(given, Sequence) and given and all(isinstance(row, Mapping) for row in given):
-        rows = [keyed(row, known, "column of points", "each of the points") for row in given]
-        keys = dict.fromkeys(key for row in rows for key in row)
-        given = {key: [row.get(key) for row in rows] for key in keys}
-    elif fields := getattr(getattr(given, "dtype", None), "names", None):
-        given = {field: given[field] for field in fields}
-    elif hasattr(given, "columns"):
-        if len(set(given.columns)) < len(given.columns):
-            raise ValueError(f"points must name each column once, got {list(given.columns)}")
-        given = {column: given[column] for column in given.columns}
-    table = keyed(given, known, "column of points", "points, unless it is a CSV file's path,")
-    columns = {key: np.atleast_1d(axes.parse(x, f"points.{key}")) for key, x in table.items()}
-    if len({column.size for column in columns.values()}) != 1:
-        sizes = {key: column.size for key, column in columns.items()}
-        raise ValueError(f"points must have columns of one length, got {sizes}")
-    return Points(columns)
-
-
-def _rows(text: str, delimiter: str) -> Iterator[Row]:
-    """The rows that hold anything, with their line numbers."""
-    lines = (line.strip() for line in io.StringIO(text)) if delimiter == " " else io.StringIO(text)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        table = read_csv(Path(given).expanduser(), known)
+    else:
+        table = from_python(given, known.parameters, in_grid)
     try:
-        for cells in reader:
-            if any(cells := [cell.strip() for cell in cells]):
-                yield reader.line_num, cells
-    except csv.Error as error:
-        raise ValueError(f"line {reader.line_num}: {error}; is a quote left open?") from None
-
-
-def _header(text: str, known: Collection[str]) -> tuple[str, int, list[str]]:
-    """The delimiter, the line and the cells of the row that names the most parameters."""
-    best, found = (0.0, 0), None
-    for delimiter in _DELIMITERS:
-        for line, cells in itertools.islice(_rows(text[:100_000], delimiter), _HEADER_WITHIN):
-            cells[0] = cells[0].lstrip("# ")
-            cells = cells[1:] if delimiter == " " and not cells[0] else cells
-            named = [match(cell, known) is not None for cell in cells if cell]
-            # A title may mention a parameter too, but among other words, and higher up.
-            score = sum(named) - named.count(False) / 2 + 1000 * any(named), line
-            if any(named) and score > best and (delimiter != " " or all(named)):
-                best, found = score, (delimiter, line, cells)
-    if found is None:
-        first = next((line.strip() for line in io.StringIO(text) if line.strip()), None)
-        got = "an empty file" if first is None else f"{brief(first)} first"
-        raise ValueError(f"a header row must name parameters ({', '.join(known)}), got {got}")
-    return found
-
-
-def _read_csv(path: Path, known: Collection[str]) -> Points:
-    text = read_text(path, MOST_BYTES)
-    try:
-        delimiter, top, header = _header(text, known)
-        rows = [
-            (line, cells)
-            for line, cells in _rows(text, delimiter)
-            if line > top and not _is_comment(cells, header) and cells != header
-        ]
-        if not rows:
-            raise ValueError(f"line {top}: the header must be followed by at least one point")
-        _drop_remarks(header, rows, known)
-        names = _names(top, header, known)
-        _check_widths(rows, names)
-        comma = _has_decimal_commas(rows, european=delimiter == ";" and len(header) > 1)
-        columns = {name: _column(rows, i, name, comma) for i, name in names.items()}
+        used = headings.assign(table.headings, list(map(_is_numeric, table.columns)), known)
+        if not used:
+            texts = [heading.text for heading in table.headings]
+            raise ValueError(
+                f"a column must name one of {', '.join(known.parameters)}, got {texts}"
+            )
     except ValueError as error:
-        raise ValueError(f"{path}{',' if str(error).startswith('line') else ':'} {error}") from None
-    return Points(columns, str(path), [line for line, _ in rows])
+        raise ValueError(
+            f"{table.origin}{f', line {table.top}' * bool(table.top)}: {error}"
+        ) from None
+    marks = _decimal_marks(table, used.values())
+    table = _without_summaries(table, used, marks)
+    parameters = {key: _numbers(table, i, key, marks) for key, i in used.items()}
+    others = [i for i in range(len(table.columns)) if i not in used.values()]
+    names = _names(table, others, known)
+    carried = {
+        name: Column(_carried(table, i, marks), table.headings[i].name, table.headings[i].unit)
+        for name, i in names.items()
+    }
+    return Points(parameters, carried, table, _report(table, used, names))
 
 
-def _is_comment(cells: list[str], header: list[str]) -> bool:
-    """A note, or a row that was commented out. #DIV/0! and its like are cells in error."""
-    alone = len(header) > 1 and not any(cells[1:])
-    return bool(re.match("#" if alone else r"#+\s|#$|#[0-9.]", cells[0]))
+def _is_numeric(column: Any) -> bool:
+    return any(re.match(r"\W?\W?(\d|inf\b)|∞", str(cell)) for cell in column)
 
 
-def _drop_remarks(header: list[str], rows: list[Row], known: Collection[str]) -> None:
-    """Blank the columns of words. One of numbers may be a misspelt parameter, and stays."""
-    for i, name in enumerate(header):
-        if name and match(name, known) is None:
-            holding = [cells for _, cells in rows if i < len(cells)]
-            if not any(_NUMERIC.fullmatch(cells[i]) for cells in holding):
-                for cells in (header, *holding):
-                    cells[i] = ""
+def _decimal_marks(table: Table, used: Collection[int]) -> set[str]:
+    """The parameters' cells decide, and failing them the other numbers, and then the delimiter."""
+    if not table.lines:
+        return {"."}
+    for columns in ([table.columns[i] for i in used], table.columns):
+        if marks := numerals.decimal_marks(cell for column in columns for cell in column):
+            return marks
+    has_commas = any("," in cell for i in used for cell in table.columns[i])
+    return {table.decimal if has_commas else "."}
 
 
-def _names(line: int, header: list[str], known: Collection[str]) -> dict[int, str]:
-    try:
-        names = {i: choice(cell, known, "column") for i, cell in enumerate(header) if tidy(cell)}
-    except ValueError as error:
-        raise ValueError(f"line {line}: {error}") from None
-    if len(set(names.values())) < len(names):
-        raise ValueError(f"line {line}: each parameter must have one column, got {header}")
+def _numbers(table: Table, i: int, key: str, marks: set[str]) -> np.ndarray:
+    column = table.columns[i]
+    if not table.lines:
+        return axes.parse(column, f"points.{key}")
+    values: dict[str, float] = {}
+    for row, cell in enumerate(column):
+        if cell not in values:
+            values[cell] = numerals.read_numeral(cell, marks, table.place(row), key)
+    return np.array([values[cell] for cell in column])
+
+
+def _without_summaries(table: Table, used: dict[str, int], marks: set[str]) -> Table:
+    """Leave out the last rows if they are labelled as totals or the like, and hold just that."""
+
+    def label(row: int) -> str | None:
+        return next((column[row] for column in table.columns if summary(column[row])), None)
+
+    count = end = len(table.columns[0])
+    while end > 1 and label(end - 1):
+        end -= 1
+    if end == count:
+        return table
+    body = table._replace(columns=[x[:end] for x in table.columns], lines=table.lines[:end])
+    above = {i: _numbers(body, i, key, marks) for key, i in used.items()}
+
+    def summarises(row: int) -> bool:
+        statistic = summary(label(row))
+        assert statistic is not None
+        return all(_shows(table.columns[i][row], statistic(x)) for i, x in above.items())
+
+    with np.errstate(invalid="ignore"):
+        dropped = all(map(summarises, range(end, count)))
+    for row in range(end, count):
+        fate = (
+            "is left out, as a summary of" if dropped else "is a point, since it is no summary of"
+        )
+        warnings.warn(f"{table.place(row)}: {label(row)!r} {fate} the rows above", stacklevel=2)
+    return body if dropped else table
+
+
+def _shows(cell: Any, candidates: Any) -> bool:
+    """Whether a cell is one of these numbers, rounded as it is shown, or is no number at all."""
+    for mark in ".,":
+        with contextlib.suppress(ValueError):
+            text = str(cell).replace({".": ",", ",": "."}[mark], "")
+            x = numerals.read_numeral(text, {mark})
+            rounding = 0.51 * 10.0 ** -len(text.partition(mark)[2])
+            if np.isclose(x, candidates, rtol=5e-3, atol=rounding).any():
+                return True
+    return not numerals.is_numeral(str(cell))
+
+
+def _names(table: Table, columns: list[int], known: Vocabulary) -> dict[str, int]:
+    """Names that differ from every other even on a disk that ignores case."""
+    names: dict[str, int] = {}
+    for i in columns:
+        name = wanted = headings.identifier(table.headings[i])
+        taken = {key.lower() for key in (*known.parameters, *names, "point", "state", "prominence")}
+        while name.lower() in taken or known.is_output(name.lower()) or known.is_output(name):
+            name += "_given"
+        if name != wanted:
+            warnings.warn(
+                f"{table.origin}: the column {table.headings[i].text!r} is carried along as "
+                f"{name}, since the name {wanted} is taken",
+                stacklevel=2,
+            )
+        names[name] = i
     return names
 
 
-def _check_widths(rows: list[Row], names: dict[int, str]) -> None:
-    # A first column without a name that counts the rows is a data frame's index.
-    indexed = 0 not in names and all(cells[0].isdigit() for _, cells in rows)
-    for line, cells in rows:
-        for i, cell in enumerate(cells):
-            if cell and i not in names and not (i == 0 and indexed):
-                raise ValueError(
-                    f"line {line}: {brief(cell)} is under no column name; if commas separate the "
-                    "columns, decimals must use a point"
-                )
+def _carried(table: Table, i: int, marks: set[str]) -> np.ndarray:
+    """Numbers if every cell is one or is empty, and else text. A code such as 007 is text."""
+    column = table.columns[i]
+    if not table.lines:
+        if column.dtype.kind in "iuf":
+            return column.astype(float if column.dtype.kind == "f" else np.int64)
+        cells = [None if str(x) in ("nan", "NaT", "<NA>") else x for x in column]
+        if all(isinstance(x, numbers.Integral) and abs(int(x)) < 2**63 for x in cells):
+            return np.array(cells, np.int64)
+        if all(x is None or (isinstance(x, numbers.Real) and not _is_code(str(x))) for x in cells):
+            return np.array(cells, float)
+        return np.array(["" if x is None else str(x) for x in cells], object)
+    if not any(map(_is_code, column)):
+        if all(re.fullmatch(r"[+-]?[0-9]+", cell) for cell in column):
+            return np.array(column, np.int64)
+        gaps = [_MISSING.fullmatch(cell) for cell in column]
+        with contextlib.suppress(ValueError):
+            found = [
+                np.nan if gap else numerals.read_numeral(cell, marks)
+                for cell, gap in zip(column, gaps, strict=True)
+            ]
+            if not all(gaps):
+                return np.array(found)
+    # Export puts a quote before text that a spreadsheet would take for a formula.
+    return np.array([re.sub(r"^'(?='*[-+=@])", "", cell) for cell in column], object)
 
 
-def _has_decimal_commas(rows: list[Row], european: bool) -> bool:
-    """Whether commas in cells are decimal. Raises where a cell could be read in two ways."""
-    sure: set[str] = set()
-    doubtful: dict[str, tuple[int, str]] = {}
-    for line, cells in rows:
-        for cell, mark in itertools.product(cells, ".,"):
-            if mark in cell and _GROUPED.fullmatch(cell):
-                doubtful.setdefault(mark, (line, cell))
-            elif mark in cell and cell.lower() != ".inf":
-                sure.add(mark)
-    decimal = sure or {"," if european and "," in doubtful else "."}
-    for mark, (line, cell) in doubtful.items():
-        if decimal != {mark}:
-            raise ValueError(
-                f"line {line}: {cell!r} is ambiguous, since {mark!r} may mark decimals or "
-                "thousands; use one decimal mark throughout, and no thousands separators"
-            )
-    return "," in decimal
+def _is_code(cell: str) -> bool:
+    """Digits that would not survive as a number."""
+    return bool(re.fullmatch(r"0[0-9]+|[+-]?[0-9]{16,}", cell))
 
 
-def _column(rows: list[Row], i: int, name: str, comma: bool) -> np.ndarray:
-    values = np.empty(len(rows))
-    for row, (line, cells) in enumerate(rows):
-        cell = cells[i] if i < len(cells) else ""
-        if not cell:
-            raise ValueError(f"line {line}: {name} must be a number, got an empty cell")
-        decimal = comma and cell.count(",") == 1 and "." not in cell
-        values[row] = number(cell.replace(",", ".") if decimal else cell, f"line {line}: {name}")
-    return values
+def _report(table: Table, used: dict[str, int], carried: dict[str, int]) -> str:
+    def listed(columns: dict[str, int]) -> str:
+        texts = {name: table.headings[i].text for name, i in columns.items()}
+        return ", ".join(n if n == text else f"{text!r} as {n}" for n, text in texts.items())
+
+    count = len(table.columns[0])
+    parts = [f"{table.origin}: {count:,} row{'s' * (count > 1)}", f"used {listed(used)}"]
+    parts += [f"carried along {listed(carried)}"] * bool(carried)
+    lines = words.brief(list(table.skipped)).strip("[]")
+    parts += [f"commented out: line{'s' * (len(table.skipped) > 1)} {lines}"] * bool(lines)
+    return "; ".join(parts)

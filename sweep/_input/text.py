@@ -3,6 +3,7 @@
 import codecs
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -11,15 +12,19 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _BINARY = {
-    b"PK\x03\x04": "a spreadsheet workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet workbook",
-    b"\x1f\x8b": "a gzip archive",
-    b"{\\rtf": "rich text",
+    b"PK\x03\x04": "a spreadsheet workbook or a zip archive; save the sheet as CSV, or unpack it",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet workbook; save the sheet as CSV",
+    b"\x1f\x8b": "a gzip archive; unpack it",
+    b"{\\rtf": "rich text; save it as plain text",
 }
 
 
-def read_text(path: Path, most_bytes: int) -> str:
-    """The file's text, with plain spaces and newlines."""
+class Text(NamedTuple):
+    content: str  # with plain spaces and newlines
+    guessed: set[str]  # the characters that were not UTF-8, and were read as cp1252
+
+
+def read_text(path: Path, most_bytes: int) -> Text:
     try:
         with path.open("rb") as file:
             data = file.read(most_bytes + 1)
@@ -36,12 +41,15 @@ def read_text(path: Path, most_bytes: int) -> str:
     except UnicodeDecodeError as error:
         if encoding != "utf-8":
             raise ValueError(f"{path} is damaged {encoding} text: {error.reason}") from None
-        text = data.decode("cp1252", errors="replace")
+        text = data.decode(errors="surrogateescape")
+    strays = set(re.findall("[\udc80-\udcff]", text))
+    guesses = {ord(x): bytes([ord(x) - 0xDC00]).decode("cp1252", "replace") for x in strays}
+    text = text.translate(guesses)
     text = re.sub("\r\r?\n?|[\x85\u2028]", "\n", text.replace("\ufeff", "").rstrip("\x1a\0"))
     if control := re.search("[\0-\x08\x0e-\x1f]", text):
         line = text.count("\n", 0, control.start()) + 1
         raise ValueError(f"{path} must be plain text, but line {line} holds {control[0]!r}")
-    return re.sub("[\xa0\u2007\u202f\x0c]", " ", text)
+    return Text(re.sub("[\xa0\u2007\u202f\x0c]", " ", text), set(guesses.values()))
 
 
 def _encoding(data: bytes) -> str:

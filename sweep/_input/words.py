@@ -44,13 +44,19 @@ def match(name: Any, known: Collection[str]) -> str | None:
     return found[0] if len(found) == 1 else None
 
 
+def nearest(name: Any, known: Collection[str], cutoff: float = 0.6) -> str | None:
+    """The known name that is most like this one, if any is."""
+    folded = {_fold(candidate): candidate for candidate in known}
+    close = difflib.get_close_matches(_fold(str(name)), folded, n=1, cutoff=cutoff)
+    return folded[close[0]] if close else None
+
+
 def choice(name: Any, known: Collection[str], what: str) -> str:
     """`match`, or an error that suggests the nearest."""
     found = match(name, known)
     if found is None:
-        folded = {_fold(candidate): candidate for candidate in known}
-        close = difflib.get_close_matches(_fold(str(name)), folded, n=1)
-        hint = f"did you mean {folded[close[0]]!r}?" if close else f"choose from {', '.join(known)}"
+        close = nearest(name, known)
+        hint = f"did you mean {close!r}?" if close else f"choose from {', '.join(known)}"
         raise ValueError(f"unknown {what} {brief(name)}; {hint}")
     return found
 

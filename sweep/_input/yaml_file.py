@@ -22,7 +22,7 @@ _PLAIN_TAGS = {
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
-    text = read_text(path, MOST_BYTES)
+    text = read_text(path, MOST_BYTES).content
     try:
         _check_size(text)
         documents = [_value(node) for node in yaml.compose_all(text, _LOADER)]

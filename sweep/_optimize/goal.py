@@ -1,6 +1,5 @@
 """An objective: what it reads, and how it turns that into one number."""
 
-import hashlib
 import inspect
 import math
 from collections.abc import Callable, Collection, Mapping
@@ -13,7 +12,8 @@ from jax import Array
 
 from .._input import words
 from ..kernels._autodiff import Arguments
-from ..kernels._kernel import Kernel
+from ..kernels._digest import Digest
+from ..kernels._kernel import Kernel, standard_settings
 from ..kernels._model import Model
 from ..kernels._parameters import LARGEST, Parameter, value_of
 
@@ -97,7 +97,7 @@ class Goal(NamedTuple):
         random = np.random.RandomState(0)
         inputs = {name: random.lognormal(0, 2, (64, *states.get(name, ()))) for name in self.inputs}
         try:
-            with jax.enable_x64(True):
+            with standard_settings():
                 values = jax.vmap(lambda given: jnp.asarray(self.function(**given), float))(inputs)
         except jax.errors.JAXTypeError as error:
             raise ValueError(
@@ -107,8 +107,8 @@ class Goal(NamedTuple):
             raise ValueError(f"objective must give one number, got shape {values.shape[1:]}")
         return np.asarray(values)
 
-    def describe(self, model: Model, sizes: Arguments) -> str:
+    def describe(self, model: Model, sizes: Arguments, prefix: str) -> Digest:
         if self.text:
-            return self.text
-        digest = hashlib.sha256(np.nan_to_num(self.probe(model, sizes)).astype("<f8").tobytes())
-        return f"a function of {', '.join(self.inputs)}, {digest.hexdigest()[:16]}"
+            return Digest.text(prefix + self.text)
+        prefix += f"a function of {', '.join(self.inputs)}, "
+        return Digest.of([self.probe(model, sizes)], prefix)

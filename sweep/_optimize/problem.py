@@ -14,6 +14,7 @@ from jax import Array
 from .._input import axes, words
 from .._request import find_model
 from ..kernels._autodiff import Arguments, shape_of
+from ..kernels._digest import Digest
 from ..kernels._kernel import Kernel, Traits
 from ..kernels._model import Model
 from ..kernels._parameters import Parameter, Times
@@ -131,7 +132,7 @@ class _Optimum:
         each = 200 + sum(kernel.traits.cost(single) for kernel in self.kernels.values())
         return 100 * self.problem.starts * len(self.bounds) * each
 
-    def _identity(self, grid: Mapping[str, np.ndarray]) -> dict[str, str]:
+    def _identity(self, grid: Mapping[str, np.ndarray]) -> dict[str, Digest]:
         sizes = {
             key: rule.describe(np.asarray(grid.get(key, self.known[key].default)))
             for key, rule in self.rules.items()
@@ -139,9 +140,11 @@ class _Optimum:
         }
         sense = "maximise" if self.problem.sign > 0 else "minimise"
         return self.base.identity(grid) | {
-            "objective": f"{sense} {self.goal.describe(self.base, sizes)}",
-            "bounds": str(self.bounds),
-            "search": f"{self.problem.starts} starts of at most {self.problem.steps} steps",
+            "objective": self.goal.describe(self.base, sizes, f"{sense} "),
+            "bounds": Digest.text(str(self.bounds)),
+            "search": Digest.text(
+                f"{self.problem.starts} starts of at most {self.problem.steps} steps"
+            ),
         }
 
     def model(self) -> Model:

@@ -11,6 +11,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from .._files import replacing
+from .._progress import stage
 
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
 _DISTINCT = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
@@ -45,14 +46,22 @@ def colours(count: int) -> list[Any]:
     return list(mpl.colormaps["viridis"](np.linspace(0, 0.9, count)))
 
 
+def literal(text: object) -> str:
+    """Text as it is, which Matplotlib would take for mathematics between dollar signs."""
+    return str(text).replace("$", r"\$")
+
+
 def label(array: xr.DataArray) -> str:
     name, units = array.attrs.get("long_name", array.name), array.attrs.get("units", "1")
-    return (name if units == "1" else f"{name} [{units}]").replace("$", r"\$")
+    return literal(name if units == "1" else f"{name} [{units}]")
 
 
 def setting(name: Any, value: Any) -> str:
     symbol = f"${_SYMBOLS.get(name, name)}$" if name in _SYMBOLS or len(name) == 1 else name
-    return f"{symbol} = {float(value):.4g}".replace("inf", "∞")
+    value = np.asarray(value)
+    if value.dtype.kind != "f":
+        return f"{symbol} = {literal(value.item())}"
+    return f"{symbol} = " + f"{value.item():.4g}".replace("inf", "∞")
 
 
 def is_ours(path: Path) -> bool:
@@ -66,7 +75,7 @@ def is_ours(path: Path) -> bool:
 @contextlib.contextmanager
 def drawing(path: Path, width: float, height: float, dpi: int = 150) -> Iterator[Figure]:
     """A figure of this size in inches, saved when the block ends."""
-    with mpl.rc_context(_STYLE):
+    with stage("drawing"), mpl.rc_context(_STYLE):
         figure = Figure((width, height), layout="constrained")
         yield figure
         marked = {"metadata": {"Software": "clogsweep"}} if path.suffix.lower() == ".png" else {}

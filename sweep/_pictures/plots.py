@@ -10,6 +10,7 @@ from matplotlib import colors
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from .._progress import stage
 from .._request import find_model
 from .._run import run
 from . import canvas
@@ -105,6 +106,8 @@ def _curves(view: View) -> dict[str, xr.DataArray]:
         if not name.startswith(starts):
             raise ValueError(f"plot.curves must start with {' or '.join(starts)}, got {name!r}")
         model = json.loads(data.attrs["provenance"])["request"]["model"]
+        if model is None:
+            raise ValueError(f"plot.curves needs a store that names its model, got {name!r}")
         used = find_model(model, {}).kernel(view.output).parameters
         found[name] = run(model, {k: data[k].values for k in used if k in data.coords}, name)[name]
     return found
@@ -121,6 +124,7 @@ def _overlay(ax: Axes, view: View, curves: dict[str, xr.DataArray]) -> None:
         rule(value, color="k", linestyle=":", linewidth=1.2, label=canvas.setting(key, value))
 
 
+@stage("drawing")
 def draw(view: View, path: Path) -> None:
     array = view.data[view.output].load()
     count = array.sizes[view.col] if view.col else 1
@@ -139,6 +143,12 @@ def draw(view: View, path: Path) -> None:
                 _lines(ax, view.data.isel(here), view)
             _overlay(ax, view, {k: c.isel(here, missing_dims="ignore") for k, c in curves.items()})
             ax.set_xlabel(canvas.label(array[view.x]))
+            for name, texts in view.ticks.items():
+                axis, step = ax.xaxis if name == view.x else ax.yaxis, -(-len(texts) // 24)
+                slant: Any = {"rotation": 40, "ha": "right"} if name == view.x else {}
+                axis.set_ticks(
+                    range(0, len(texts), step), map(canvas.literal, texts[::step]), **slant
+                )
             if i % columns == 0:
                 ax.set_ylabel(canvas.label(array[view.y] if view.y else array))
             if view.col:

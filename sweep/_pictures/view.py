@@ -29,6 +29,7 @@ class View:
     scale: str | None
     curves: list[str]
     guides: dict[str, float]
+    ticks: dict[str, list[str]]  # for an axis of text, which `data` has as 0, 1, 2, ...
 
 
 def make_view(dataset: xr.Dataset, given: Mapping[str, Any]) -> View:
@@ -36,7 +37,10 @@ def make_view(dataset: xr.Dataset, given: Mapping[str, Any]) -> View:
     given = {k: v for k, v in words.keyed(given, KEYS, "plot key", "plot").items() if v is not None}
     widest = max(dataset.data_vars, key=lambda name: dataset[name].ndim)
     output = words.choice(given.get("output", widest), list(map(str, dataset)), "output to plot")
-    dataset = select(dataset, given.get("at", {}))
+    unlabelled = {
+        dim: np.arange(n) for dim, n in dataset.sizes.items() if dim not in dataset.coords
+    }
+    dataset = select(dataset.assign_coords(unlabelled), given.get("at", {}))
     names = list(map(str, {**dataset.coords, **dataset.sizes}))
     roles: dict[str, str] = {}
     for role in ("x", "y", "hue", "col"):
@@ -66,7 +70,13 @@ def make_view(dataset: xr.Dataset, given: Mapping[str, Any]) -> View:
     cut: dict[Any, Any] = {
         dim: dataset.sizes[dim] // 2 for dim in sizes if dim not in roles.values()
     }
+    ticks = {}
     for name in filter(None, (roles["x"], roles.get("y"))):
+        if dataset[name].dtype.kind not in "iuf":
+            ticks[name] = list(map(str, dataset[name].values))
+            dataset = dataset.assign_coords(
+                {name: (name, range(len(ticks[name])), dataset[name].attrs)}
+            )
         values = dataset[name].values
         order = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
         if not order.size:
@@ -84,6 +94,7 @@ def make_view(dataset: xr.Dataset, given: Mapping[str, Any]) -> View:
         scale,
         words.names(given["curves"], "plot.curves") if "curves" in given else [],
         {key: words.number(value, f"plot.guides.{key}") for key, value in guides.items()},
+        ticks,
     )
 
 

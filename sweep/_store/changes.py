@@ -1,5 +1,7 @@
 """What a request means for the store that it is aimed at: create, resume, extend or replace."""
 
+import contextlib
+import functools
 import json
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,14 +9,17 @@ from typing import Any
 import numpy as np
 
 from .. import _budget, _dataset
-from .._execute import Executor
-from .._input import axes
+from .._compute import evaluate
+from .._execute import Executor, interruptibly
+from .._input import axes, words
+from .._input.points import Column
 from .._plan import Job, Plan
-from .._request import POINT, Axis, Request
+from .._request import POINT, Axis, Request, check_complete
 from .._work import Backlog, Work
-from . import MARKS, growth, journal
+from . import MARKS, Document, growth, journal, metadata, reading
+from .finding import find_layout
 from .folder import Folder
-from .layout import Document, Layout, array_document, chunk_of, marks_document
+from .layout import Layout, array_document, chunk_of, dims_of, marks_document
 
 
 @dataclass(frozen=True)
@@ -33,54 +38,71 @@ class Tiles:
     def put(self, job: Job, output: str, index: tuple[int, ...], values: np.ndarray) -> None:
         self.layout.put(output, index, values)
 
+    def check(self) -> None:
+        self.layout.folder.check_lock()
+
 
 @dataclass(frozen=True)
 class Stage:
-    """Work that takes a store from `before` to `layout`. If it `inherits`, it switches last."""
+    """Work that takes a store from `before` to `layout`. The coordinates along `moved` change."""
 
     work: Work
     layout: Layout
     before: Layout | None
-    inherits: bool = False
-
-    @property
-    def switches(self) -> bool:
-        return self.before is None or self.before.nodes != self.layout.nodes
+    moved: frozenset[str] = frozenset()
+    switches: bool = False
 
     def current(self) -> bool:
-        return Layout.find(self.layout.folder) == self.before
-
-    def _lost(self) -> list[str]:
-        return [name for name in self.layout.coordinates if self.layout.coordinate(name) is None]
+        return find_layout(self.layout.folder) == self.before
 
     def settled(self) -> bool:
         """Whether there is nothing to do, apart from any missing tiles."""
-        return not (self.switches or journal.leads_to(self.layout) or self._lost())
+        if self.switches or journal.leads_to(self.layout) or self.layout.lost():
+            return False
+        return metadata.is_published(self.layout)
 
     def perform(self, execute: Executor) -> None:
+        """A layout that replaces another is committed last, once it has been seen to be whole."""
         layout, before = self.layout, self.before
+        replaces = before is not None and self.switches
+        if before and replaces and not (before.inferred or metadata.read_record(layout.folder)):
+            metadata.write_record(before)
         if self.switches:
             journal.begin(layout, before)
         coordinates = _dataset.coordinates(self.work.plan)
-        for name in self._lost():
-            layout.array(name)[...] = coordinates[name].values
-        if not self.inherits:
-            layout.commit()
-            if journal.leads_to(layout):
-                journal.tidy(layout.folder, layout)
+        for name in layout.coordinates:
+            if layout.coordinate(name) is None or not layout.present(name).all():
+                layout.put_coordinate(name, coordinates[name].values)
+        if not replaces:
+            journal.commit(layout)
         if not self.switches:
             journal.remove_partials(layout)
         work = self.work._replace(target=Tiles(layout, tuple(layout.outputs)))
         execute(work, Backlog(work))
-        if self.inherits:
-            journal.finish(layout)
+        if before and replaces:
+            fresh = [
+                name for name in layout.outputs if layout.nodes[name] != before.nodes.get(name)
+            ]
+            if damaged := dict(reading.faults(layout, fresh)):
+                reading.discard(layout, damaged)
+                execute(work, Backlog(work))
+                damaged = dict(reading.faults(layout, fresh))
+            if damaged or len(Backlog(work)) or layout.lost():
+                raise OSError(
+                    f"store {layout.folder} does not give back all that was written to it, so its "
+                    "old results are kept; check its disk, and run the same command again"
+                )
+            for name in [*fresh, *layout.coordinates]:
+                layout.folder.sync([f"{name}/{key}" for key in layout.folder.keys(name)])
+            journal.check_room(layout, before, self.moved)
+            journal.commit(layout)
 
 
 def stages(
     folder: Folder, request: Request, overwrite: bool, extend: bool, executor: Executor
 ) -> list[Stage]:
     """Decide what to do, without writing anything."""
-    before = Layout.find(folder)
+    before = find_layout(folder, request.parameters)
     fresh = Plan(request, executor.accelerated)
     if before is None:
         return [_switch(folder, fresh, None, executor)]
@@ -88,7 +110,8 @@ def stages(
     held, differences = _compare(before, request)
     if overwrite:
         # Repeating an overwrite that was cut short finishes it.
-        if differences or all(before.done(name).all() for name in before.outputs):
+        finished = all(before.done(name).all() for name in before.outputs)
+        if differences or before.inferred or (finished and not journal.leads_to(before)):
             return [_switch(folder, fresh, before, executor)]
     elif differences and not (extend and held):
         remedy = "extend=true, overwrite=true" if held else "overwrite=true"
@@ -97,21 +120,65 @@ def stages(
             f"Use {remedy} or another store"
         )
     assert held is not None
-    resume = _resume(before, held, executor)
-    if not differences:
-        return [resume]
     grown = growth.union(held, request)
-    if not _differences(held, grown):
-        return [resume]
-    origins = growth.origins(held, grown)
-    draft = Plan(grown)
-    changed = [name for name in held.outputs if origins.keys() & draft.job(name).dims]
-    tiles = {name: tile for name, tile in resume.work.plan.tiles.items() if name not in changed}
-    plan = Plan(grown, executor.accelerated, tiles, changed)
-    return [
-        resume,
-        _switch(folder, plan, resume.layout, executor, growth.Inheriting(before, origins)),
-    ]
+    origins, draft = growth.origins(held, grown), Plan(grown)
+    tiles = {
+        name: chunk_of(before.nodes[name])[: len(job.dims)]
+        for job in Plan(held).jobs
+        for name in job.outputs
+        if before.is_marked(name) and dims_of(before.nodes[name])[: len(job.dims)] == job.dims
+    }
+    if before.inferred:
+        interruptibly(functools.partial(_confirm, before, held, executor))
+        first = []
+    else:
+        first = [_resume(before, Plan(held, executor.accelerated, tiles), executor)]
+        if not _differences(held, grown) and held.carried.keys() == grown.carried.keys():
+            return first
+        before = first[0].layout
+    changed = [n for n in held.outputs if n not in tiles or origins.keys() & draft.job(n).dims]
+    kept = {name: tile for name, tile in tiles.items() if name not in changed}
+    plan = Plan(grown, executor.accelerated, kept, changed)
+    return [*first, _switch(folder, plan, before, executor, growth.Inheriting(before, origins))]
+
+
+def distance(folder: Folder, request: Request) -> int | None:
+    """0 if the store has the request's grid, 1 if it can be extended to it, and else None."""
+    with contextlib.suppress(ValueError):
+        layout = find_layout(folder, request.parameters)
+        if held := layout and _compare(layout, request)[0]:
+            growth.union(held, request)
+            return int(bool(_differences(replace(held, outputs=request.outputs), request)))
+    return None
+
+
+def _confirm(layout: Layout, held: Request, executor: Executor) -> None:
+    """Without a record to go by, compute a few of the stored values again."""
+    for job in Plan(held).jobs:
+        for name in job.outputs:
+            node = layout.nodes[name]
+            sizes, chunk = (
+                dict(zip(dims_of(node), x, strict=True)) for x in (node["shape"], chunk_of(node))
+            )
+            places = [{d: (n - 1) * i // 4 for d, n in sizes.items()} for i in range(5)]
+            for place in [*places, {d: min(chunk[d], n) - 1 for d, n in sizes.items()}]:
+                if sizes != dict(
+                    zip(_dataset.output_dims(Plan(held), name), job.shape + job.states, strict=True)
+                ):
+                    same = False
+                else:
+                    at = tuple(slice(place[d], place[d] + 1) for d in job.dims)
+                    right = evaluate(replace(job, sure=True), at, executor.devices[0])[name].ravel()
+                    stored = layout.array(name)[tuple(place.values())]
+                    same = np.isnan(stored) or np.isclose(
+                        stored, right[place.get("state", 0)], 1e-7, 1e-100
+                    )
+                if not same:
+                    raise ValueError(
+                        f"store {layout.folder} has been rewritten by another program, and its "
+                        f"{name} is not that of {held.model.name} at its coordinates; it is left "
+                        "as it is. Use overwrite=true or another store"
+                    )
 
 
 def _environments(before: Layout | None, executor: Executor) -> list[Document]:
@@ -122,18 +189,11 @@ def _environments(before: Layout | None, executor: Executor) -> list[Document]:
     return known if now in known else [*known, now]
 
 
-def _resume(before: Layout, request: Request, executor: Executor) -> Stage:
+def _resume(before: Layout, plan: Plan, executor: Executor) -> Stage:
     """The stored tile shapes are kept, since results move by a few ulp with the shape."""
-    tiles = {
-        name: chunk_of(before.nodes[name])[: len(job.dims)]
-        for job in Plan(request).jobs
-        for name in job.outputs
-    }
     record = before.provenance | {"environments": _environments(before, executor)}
-    attrs = before.root["attributes"] | {"provenance": json.dumps(record)}
-    layout = replace(before, root=before.root | {"attributes": attrs})
-    plan = Plan(request, executor.accelerated, tiles)
-    return Stage(Work(plan, Tiles(layout, request.outputs)), layout, before)
+    layout = replace(before, attrs=before.attrs | {"provenance": json.dumps(record)})
+    return Stage(Work(plan, Tiles(layout, plan.request.outputs)), layout, before)
 
 
 def _switch(
@@ -146,13 +206,24 @@ def _switch(
     _budget.check(plan)
     old = before.nodes if before else {}
     kept = before if inheriting else None
+
+    def edited(name: str, attrs: Document) -> Document:
+        found = metadata.as_edited(kept, name)["attributes"] if kept and name in old else {}
+        return attrs | {k: v for k, v in found.items() if k not in ("coordinates", "_FillValue")}
+
     nodes: dict[str, Document] = {}
-    coordinates = _dataset.coordinates(plan)
+    coordinates, same = _dataset.coordinates(plan), set()
     for name, (dims, values, attrs) in coordinates.items():
-        same = kept and name in kept.coordinates and np.array_equal(kept.coordinate(name), values)  # type: ignore[arg-type]
         shape, dtype = values.shape, values.dtype.name
-        made = array_document(dims, shape, shape, dtype, attrs, old.get(name))
-        nodes[name] = old[name] if same else made
+        nodes[name] = array_document(dims, shape, shape, dtype, edited(name, attrs), old.get(name))
+        had = before.coordinate(name) if before and name in before.coordinates else None
+        if (
+            had is not None
+            and dims_of(old[name]) == dims
+            and axes.digest(had) == axes.digest(values)
+        ):
+            same.add(name)
+            nodes[name] = old[name] if kept and not kept.inferred else nodes[name]
     for name in plan.request.outputs:
         job, marks = plan.job(name), f"{MARKS}/{name}"
         if name in plan.tiles:
@@ -160,45 +231,67 @@ def _switch(
             continue
         dims, attrs = _dataset.output_dims(plan, name), _dataset.output_attrs(plan, name)
         shape, chunk = job.shape + job.states, job.tile + job.states
-        nodes[name] = array_document(dims, shape, chunk, "float64", attrs, old.get(name))
+        nodes[name] = array_document(
+            dims, shape, chunk, "float64", edited(name, attrs), old.get(name)
+        )
         nodes[marks] = marks_document(name, nodes[name], old.get(marks))
+    if len({name.lower() for name in nodes}) < len(nodes) and folder.ignores_case():
+        alike = [name for name in nodes if [n.lower() for n in nodes].count(name.lower()) > 1]
+        raise ValueError(
+            f"names must differ by more than case on the disk of store {folder}, got "
+            f"{' and '.join(alike[:2])}; rename one"
+        )
 
-    attrs = dict(kept.root["attributes"]) if kept else {}
-    attrs |= _dataset.root_attrs(plan.request, _environments(kept, executor))
+    attrs = _dataset.root_attrs(plan.request, _environments(kept, executor))
     attrs["coordinates"] = " ".join(name for name, c in coordinates.items() if c.dims != (name,))
-    layout = Layout.of(folder, {key: value for key, value in attrs.items() if value != ""}, nodes)
-    journal.check_unclaimed(layout, before)
+    layout = Layout(folder, attrs, nodes)
+    changed = set(before.coordinates) - set(before.carried) - same if before else set()
+    moved = frozenset(dim for name in changed for dim in dims_of(old[name]))
+    journal.check_room(layout, before, moved)
     begun = plan.request.outputs if journal.leads_to(layout) else tuple(plan.tiles)
     work = Work(plan, Tiles(layout, begun))
-    work = work._replace(producer=inheriting) if inheriting else work
-    return Stage(work, layout, before, inherits=inheriting is not None)
+    return Stage(
+        work._replace(producer=inheriting) if inheriting else work, layout, before, moved, True
+    )
 
 
 def _compare(layout: Layout, request: Request) -> tuple[Request | None, list[str]]:
     """The store's own request, if the same model can continue it, and how the two differ."""
     record = layout.request
     asked = {"model": request.model.name, "method": request.method}
-    if found := [_versus(key, record[key], x) for key, x in asked.items() if record[key] != x]:
+    if found := [_versus(k, record[k], x) for k, x in asked.items() if record[k] not in (x, None)]:
         return None, found
-    held: dict[str, Axis] = {}
-    for key in layout.parameters:
-        values, dims = layout.coordinate(key), layout.nodes[key]["dimension_names"]
-        if values is None:  # the request can restore them, if it is the same
-            values = request.axes[key].values if key in request.axes else np.zeros(0)
-            if axes.describe(values) != (record["grid"] | record["points"])[key]:
+    given = {key: x.values for key, x in (request.axes | request.carried).items()}
+    values: dict[str, Any] = {}
+    for key in [*layout.parameters, *layout.carried]:
+        values[key] = layout.coordinate(key)
+        if values[key] is None:  # the request can restore them, if it is the same
+            if key not in given or not layout.records(key, given[key]):
                 return None, [
                     f"the stored values of {key} are damaged, and are not those asked for"
                 ]
-        held[key] = Axis(values, dims[0] if dims else None)
-    stored = replace(request, axes=held, outputs=tuple(record["outputs"]))
+            values[key] = given[key]
+    keys = layout.parameters
+    if layout.inferred:  # nothing else says in which order they were
+        keys = [key for key in {**request.axes, **values} if key in keys]
+    held = {key: Axis(values[key], next(iter(dims_of(layout.nodes[key])), None)) for key in keys}
+    labels = {key: layout.nodes[key]["attributes"] for key in layout.carried}
+    carried = {
+        k: Column(values[k], x.get("long_name", k), x.get("units", "")) for k, x in labels.items()
+    }
+    stored = replace(request, axes=held, outputs=tuple(record["outputs"]), carried=carried)
     try:
-        now = _dataset.resolved(stored)
+        check_complete(stored)
+        now, close = _dataset.resolved(stored), _dataset.fingerprint(stored)
+        was = layout.provenance.get("fingerprint", {})
         changed = [
-            k for k, digest in record["definition"].items() if now["definition"].get(k) != digest
-        ]
+            k
+            for k, digest in record["definition"].items()
+            if now["definition"].get(k) != digest and close.get(k) != was.get(k, digest)
+        ] * (not layout.inferred)
         changed += [
             f"default of {k}" for k, x in record["defaults"].items() if now["defaults"].get(k) != x
-        ]
+        ] * (not layout.inferred)
     except (ValueError, KeyError):
         changed = ["parameters or outputs"]
     if changed:
@@ -227,6 +320,11 @@ def _differences(stored: Request, asked: Request) -> list[str]:
             if not unequal.size:
                 continue
         found.append(_versus(key, *map(_shown, (old, new))))
+    for name in [name for name in stored.carried if name in asked.carried and not found]:
+        old_column, new_column = (x.carried[name].values for x in (stored, asked))
+        if axes.digest(old_column) != axes.digest(new_column):
+            shown = (words.brief(x.tolist()) for x in (old_column, new_column))
+            found.append(_versus(f"the column {name}", *shown))
     if not found and list(stored.sizes) != list(asked.sizes):
         found.append(_versus("the order of dimensions", list(stored.sizes), list(asked.sizes)))
     return found

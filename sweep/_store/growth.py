@@ -1,14 +1,16 @@
 """Growing a grid: the union of two requests, and tiles that reuse what the store holds."""
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._compute import Values, evaluate, evaluate_tile, pad_states
+from .._input.points import Column
 from .._plan import Box, Job, Selection
 from .._request import POINT, Axis, Request
-from .layout import Layout
+from .layout import Layout, chunk_of, dims_of
 
 
 def snap(values: np.ndarray, onto: np.ndarray) -> np.ndarray:
@@ -32,12 +34,61 @@ def _find(rows: np.ndarray, among: np.ndarray) -> np.ndarray:
 
 
 def _join(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """The new rows if they include the old. Else the old, then the others; sorted if both were."""
+    """Which rows to keep, as indices into the old ones followed by the new.
+
+    The new rows if they include the old. Else the old, then the others; sorted if both were.
+    """
     if (_find(old, new) >= 0).all():
-        return new
-    rows = np.concatenate([old, new[_find(new, old) < 0]])
-    rising = rows.shape[1] == 1 and all((x[1:] > x[:-1]).all() for x in (old, new))
-    return np.sort(rows, axis=0) if rising else rows
+        return len(old) + np.arange(len(new))
+    kept = np.append(np.arange(len(old)), len(old) + np.flatnonzero(_find(new, old) < 0))
+    rising = old.shape[1] == 1 and all((x[1:] > x[:-1]).all() for x in (old, new))
+    return kept[np.argsort(np.append(old, new)[kept])] if rising else kept
+
+
+def _numbered(rows: np.ndarray) -> np.ndarray:
+    """With a column that tells repeats of a row apart."""
+    first = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+    order = np.argsort(first, kind="stable")
+    repeats = np.empty(len(rows))
+    repeats[order] = np.arange(len(rows)) - np.searchsorted(first[order], first[order])
+    return np.column_stack([rows, repeats])
+
+
+def _as_text(values: np.ndarray) -> np.ndarray:
+    cells = (
+        "" if x != x else f"{x:.16g}" if isinstance(x, float) else str(x) for x in values.tolist()
+    )
+    return np.array(list(cells), object)
+
+
+def _join_points(
+    old: Request, new: Request, had: np.ndarray, asked: np.ndarray
+) -> tuple[np.ndarray, dict[str, Column]]:
+    """`_join`, where rows are the same only if the columns that both tables carry agree too."""
+    rows = np.concatenate([had, asked])
+    for name in old.carried.keys() & new.carried.keys():
+        cells = np.concatenate([_as_text(x.carried[name].values) for x in (old, new)])
+        rows = np.column_stack([rows, np.unique(cells, return_inverse=True)[1]])
+    sides = rows[: len(had)], rows[len(had) :]
+    if any(len(np.unique(side, axis=0)) < len(side) for side in sides):
+        sides = _numbered(sides[0]), _numbered(sides[1])
+    kept = _join(*sides)
+    sources = [_find(np.concatenate(sides)[kept], side) for side in sides]
+    carried = {}
+    for name, column in (old.carried | new.carried).items():
+        parts = [
+            (x.carried[name].values, at)
+            for x, at in zip((old, new), sources, strict=True)
+            if name in x.carried
+        ]
+        text = any(values.dtype == object for values, _ in parts)
+        gaps = not np.any([at >= 0 for _, at in parts], axis=0).all()
+        dtype = object if text else np.result_type(*(v for v, _ in parts), float if gaps else int)
+        merged = np.full(len(kept), "" if text else np.nan if gaps else 0, dtype)
+        for values, at in parts:
+            merged[at >= 0] = (_as_text(values) if text else values)[at[at >= 0]]
+        carried[name] = column._replace(values=merged)
+    return kept, carried
 
 
 def _rows(axes: dict[str, Axis], keys: list[str]) -> np.ndarray:
@@ -64,8 +115,14 @@ def union(old: Request, new: Request) -> Request:
         for key, (values, dim) in new.axes.items()
     }
     groups = [[key] for key in new.axes if key in had and key not in _paired(old)]
+    carried: dict[str, Column] = {}
     for keys in filter(None, [*groups, _paired(old)]):
-        rows = _join(_rows(had, keys), _rows(axes, keys))
+        both = _rows(had, keys), _rows(axes, keys)
+        if keys == _paired(old):
+            kept, carried = _join_points(old, new, *both)
+        else:
+            kept = _join(*both)
+        rows = np.concatenate(both)[kept]
         for key, column in zip(keys, rows.T, strict=True):
             dim = had[key].dim or axes[key].dim
             if not dim and len(rows) > 1:
@@ -75,7 +132,8 @@ def union(old: Request, new: Request) -> Request:
                 )
             values = column.astype(axes[key].values.dtype)
             axes[key] = Axis(values if dim else values.reshape(()), dim)
-    return replace(new, axes=axes, outputs=tuple(dict.fromkeys(old.outputs + new.outputs)))
+    outputs = tuple(dict.fromkeys(old.outputs + new.outputs))
+    return replace(new, axes=axes, outputs=outputs, carried=carried)
 
 
 def origins(old: Request, new: Request) -> dict[str, np.ndarray]:
@@ -108,7 +166,10 @@ class Inheriting:
             return evaluate_tile(job, box, device)
         values = {name: np.empty((*map(len, places), *job.states)) for name in job.outputs}
         for name, tile in values.items():
-            tile[np.ix_(*kept)] = self._read(job, name, [s[s >= 0] for s in sources])
+            old = self._read(job, name, [s[s >= 0] for s in sources])
+            if old is None:
+                return evaluate_tile(job, box, device)
+            tile[np.ix_(*kept)] = old
         # What is new splits into boxes: old along the dimensions before one, and new along that.
         for i, source in enumerate(sources):
             part = [
@@ -123,21 +184,32 @@ class Inheriting:
                     values[name][np.ix_(*part)] = found[crop]
         return values
 
-    def _read(self, job: Job, name: str, sources: list[np.ndarray]) -> np.ndarray:
-        had = self.before.nodes[name]["dimension_names"]
+    def _read(self, job: Job, name: str, sources: list[np.ndarray]) -> np.ndarray | None:
+        """None if a chunk is damaged or missing, or if it may hold points never computed."""
+        had = dims_of(self.before.nodes[name])
         dims = [dim for dim in job.dims if dim in had]
-        index = tuple(sources[job.dims.index(dim)] for dim in had if dim in dims)
-        try:
-            old = np.asarray(self.before.array(name).oindex[index])
-        except (ValueError, RuntimeError):
-            raise ValueError(
-                f"store {self.before.folder} has a damaged chunk of {name}; run "
-                "`clogsweep info --verify` on it, then extend it again"
-            ) from None
-        old = old.transpose(*map(had.index, dims), *range(len(dims), old.ndim))
+        index = tuple(sources[job.dims.index(d)] if d in dims else slice(None) for d in had)
+        with self.before.folder.reporting():
+            try:
+                old = np.asarray(self.before.array(name).oindex[index], float)
+            except (ValueError, RuntimeError):
+                return None
+        if np.isnan(old).any() and not (job.kernel.traits.gaps and self._exists(name, index)):
+            return None
+        old = old.transpose(*map(had.index, dims), *(i for i, d in enumerate(had) if d not in dims))
         return pad_states(
             job, np.expand_dims(old, [i for i, d in enumerate(job.dims) if d not in had])
         )
+
+    def _exists(self, name: str, index: tuple[Any, ...]) -> bool:
+        """Whether the chunks under an index are there, so that NaN in them is an answer."""
+        chunk = chunk_of(self.before.nodes[name])
+        along = (
+            [0] if isinstance(i, slice) else np.unique(i // n)
+            for i, n in zip(index, chunk, strict=True)
+        )
+        keys = (self.before.key(name, at) for at in itertools.product(*along))
+        return self.before.is_marked(name) and all(map(self.before.folder.read, keys))
 
 
 def _padded(places: list[np.ndarray], tile: tuple[int, ...]) -> Selection:

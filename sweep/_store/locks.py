@@ -1,14 +1,17 @@
-"""One run at a time in a store. A dead run's lock blocks nobody."""
+"""One run at a time in a store. A dead run's lock blocks nobody.
+
+The holder writes its token into the store, and every write looks for it there. So a run that has
+lost the lock stops, and so does a worker that sees some other folder at the store's path.
+"""
 
 import contextlib
+import errno
 import json
 import os
 import socket
 import threading
 import time
-import uuid
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
 
 import filelock
 import psutil
@@ -21,27 +24,46 @@ LOCK = f"{MARKS}/run.lock"
 # Seconds between renewals of a lease, and without one before its holder counts as dead.
 RENEWAL, EXPIRY = 10.0, 60.0
 
-
-def locked(folder: Folder) -> AbstractContextManager[None]:
-    return _file_lock(folder) if isinstance(folder, LocalFolder) else _lease(folder)
-
-
-def _in_use(folder: Folder, detail: str = "") -> ValueError:
-    return ValueError(f"store {folder} is in use by another run{detail}; wait for it, or stop it")
+_NO_FLOCK = errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP
 
 
 @contextlib.contextmanager
-def _file_lock(folder: LocalFolder) -> Iterator[None]:
-    """The operating system releases this when the process ends, however it ends."""
-    (folder.path / MARKS).mkdir(parents=True, exist_ok=True)
-    lock = filelock.FileLock(folder.path / LOCK, timeout=0)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise _in_use(folder) from None
-    try:
+def locked(folder: Folder) -> Iterator[None]:
+    """Take the lock for the folder's token: a file lock where there are such, and else a lease."""
+    if isinstance(folder, RemoteFolder) and folder.read_only:
+        raise ValueError(
+            f"store must be a folder or an object store to be written to, got {folder}, which "
+            "can only be read; copy it to a folder"
+        )
+    with contextlib.ExitStack() as stack:
+        exclusive = isinstance(folder, LocalFolder) and stack.enter_context(_file_lock(folder))
+        stack.enter_context(_lease(folder, exclusive))
         yield
+
+
+def _in_use(folder: Folder, detail: str = "") -> ValueError:
+    return ValueError(f"store {folder} is in use by another run; wait for it, or stop it{detail}")
+
+
+@contextlib.contextmanager
+def _file_lock(folder: LocalFolder) -> Iterator[bool]:
+    """The operating system releases this however the process ends. False if it has no locks."""
+    lock = filelock.FileLock(folder.path / LOCK, timeout=0, fallback_to_soft=False)
+    with folder.reporting():
+        (folder.path / MARKS).mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise _in_use(folder) from None
+        except OSError as error:
+            if error.errno not in _NO_FLOCK:
+                raise
+    try:
+        yield lock.is_locked
     finally:
+        with contextlib.suppress(OSError):
+            if not folder.read(folder.HOLDER):  # Zarr warns of a stray file when it consolidates
+                (folder.path / LOCK).unlink()
         lock.release()
 
 
@@ -53,34 +75,38 @@ def _is_running(pid: int) -> bool:
 
 
 @contextlib.contextmanager
-def _lease(folder: RemoteFolder) -> Iterator[None]:
-    """Object stores have no locks, so the holder keeps rewriting a note."""
-    mine = {"token": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid()}
+def _lease(folder: Folder, exclusive: bool) -> Iterator[None]:
+    """A note that the holder keeps renewing. An `exclusive` run knows that others here are dead."""
+    key, stop = folder.HOLDER, threading.Event()
+    mine = {"token": folder.token, "host": socket.gethostname(), "pid": os.getpid()}
 
-    def holder() -> dict:
-        return json.loads(folder.read(LOCK) or "{}")
-
-    def renew() -> None:
-        folder.write(LOCK, json.dumps(mine | {"renewed": time.time()}).encode())
+    def note() -> bytes:
+        return json.dumps(mine | {"renewed": time.time()}).encode()
 
     def keep() -> None:
         while not stop.wait(RENEWAL):
-            with contextlib.suppress(OSError):  # the next renewal may get through
-                renew()
+            with contextlib.suppress(OSError), renewing:  # the next renewal may get through
+                held = folder.read(key)
+                if stop.is_set() or not held or str(folder.token).encode() not in held:
+                    return
+                folder.swap(key, held, note())
 
-    if other := holder():
+    held = folder.read(key)
+    if not exclusive and (other := folder.document(key)).keys() > mine.keys():
         dead = other["host"] == mine["host"] and not _is_running(other["pid"])
-        if not dead and time.time() - other["renewed"] < EXPIRY:
-            raise _in_use(folder, f" on {other['host']} (if it died, for {EXPIRY:.0f} s more)")
-    renew()
-    time.sleep(0.5)  # of two runs that start together, the later writer wins
-    if holder().get("token") != mine["token"]:
+        if not dead and (left := other["renewed"] + EXPIRY - time.time()) > 0:
+            raise _in_use(
+                folder,
+                f". If that run on {other['host']} has died, wait {left:.0f} s or delete "
+                f"{folder}/{key}",
+            )
+    if not folder.swap(key, held, note()):
         raise _in_use(folder)
-    stop, keeper = threading.Event(), threading.Thread(target=keep, daemon=True)
-    keeper.start()
+    renewing = threading.Lock()
+    threading.Thread(target=keep, daemon=True).start()
     try:
         yield
     finally:
         stop.set()
-        keeper.join()
-        folder.remove([LOCK])
+        with renewing, contextlib.suppress(OSError):  # it is another's, or else it will expire
+            folder.remove([key])

@@ -1,18 +1,23 @@
 """Opening a store, and finding out what state it is in."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import xarray as xr
 
+from .._progress import stage
 from . import MARKS
+from .finding import read_layout
 from .folder import find_folder
 from .layout import Layout
 from .locks import locked
+from .snapshot import Snapshot
 
 # Smaller results are read at once, so that they outlive a later change to the store.
 _EAGER_BYTES = 2**26
+
+Tile = tuple[str, tuple[int, ...]]
 
 
 def open(store: str | os.PathLike[str], partial: bool = False) -> xr.Dataset:
@@ -21,26 +26,23 @@ def open(store: str | os.PathLike[str], partial: bool = False) -> xr.Dataset:
     Raises:
         ValueError: If there is no clogsweep store, or an unfinished one.
     """
-    layout = Layout.read(find_folder(store))
-    if lost := [name for name in layout.coordinates if layout.coordinate(name) is None]:
+    return open_layout(read_layout(find_folder(store)), partial)
+
+
+def open_layout(layout: Layout, partial: bool = False) -> xr.Dataset:
+    if lost := layout.lost():
         raise ValueError(
             f"store {layout.folder} has lost the values of {', '.join(lost)}; "
             "run its command again to restore them"
         )
-    done, total = np.sum(list(progress(layout).values()), axis=0)
+    done, total = np.sum([(0, 0), *progress(layout).values()], axis=0)
     if done < total and not partial:
         raise ValueError(
             f"store {layout.folder} is unfinished, with {done:,} of {total:,} tiles; run its "
             "command again, or ask for a partial result (partial=True, or --partial)"
         )
-    dataset = xr.open_zarr(layout.folder.zarr(), chunks=None, consolidated=True)
-    try:
-        return dataset.load() if dataset.nbytes <= _EAGER_BYTES else dataset
-    except (ValueError, RuntimeError):
-        raise ValueError(
-            f"store {layout.folder} has a damaged chunk; `clogsweep info --verify` marks it, "
-            "and the next run recomputes it"
-        ) from None
+    dataset = xr.open_zarr(Snapshot(layout, partial), chunks=None, consolidated=True, zarr_format=3)
+    return dataset.load() if dataset.nbytes <= _EAGER_BYTES else dataset
 
 
 def progress(layout: Layout) -> dict[str, tuple[int, int]]:
@@ -49,30 +51,35 @@ def progress(layout: Layout) -> dict[str, tuple[int, int]]:
     return {name: (int(done.sum()), done.size) for name, done in flags.items()}
 
 
-def _faults(layout: Layout) -> Iterator[tuple[str, tuple[int, ...], str]]:
-    for name in layout.outputs:
+def faults(layout: Layout, outputs: Iterable[str]) -> Iterator[tuple[Tile, str]]:
+    """Read every tile that counts as finished, and name those that are not."""
+    for name in outputs:
         array, present = layout.array(name), layout.present(name)
-        for row in np.argwhere(layout.present(f"{MARKS}/{name}")):
-            index = tuple(row.tolist())
-            if not present[index]:
-                yield name, index, "missing"
-                continue
-            try:
-                array.get_block_selection(index)
-            except (ValueError, RuntimeError):
-                yield name, index, "damaged"
+        rows = np.argwhere(layout.present(f"{MARKS}/{name}") if layout.is_marked(name) else present)
+        with stage(f"verifying {name}", len(rows)) as verifying, layout.folder.reporting():
+            for index in map(tuple, rows.tolist()):
+                verifying.advance()
+                if not present[index]:
+                    yield (name, index), "missing"
+                    continue
+                try:
+                    array.get_block_selection(index)
+                except (ValueError, RuntimeError):
+                    yield (name, index), "damaged"
+
+
+def discard(layout: Layout, tiles: Iterable[Tile]) -> None:
+    for name, index in tiles:
+        layout.folder.remove([layout.key(f"{MARKS}/{name}", index), layout.key(name, index)])
 
 
 def verify(layout: Layout) -> list[str]:
-    """Read every finished chunk. Bad ones are named, and lose their marks and files."""
-    lost = [f"{name}: damaged" for name in layout.coordinates if layout.coordinate(name) is None]
-    faults = list(_faults(layout))
-    if faults:
+    """Name the bad chunks, which lose their marks and files. The folder must have a token."""
+    found = dict(faults(layout, layout.outputs))
+    if marked := [tile for tile in found if layout.is_marked(tile[0])]:
         with locked(layout.folder):
-            if Layout.read(layout.folder) != layout:
+            if read_layout(layout.folder) != layout:
                 raise ValueError(f"store {layout.folder} changed while it was read; verify again")
-            for name, index, _ in faults:
-                layout.folder.remove(
-                    [layout.key(f"{MARKS}/{name}", index), layout.key(name, index)]
-                )
-    return lost + [f"{layout.key(name, index)}: {fault}" for name, index, fault in faults]
+            discard(layout, marked)
+    lost = [f"{name}: damaged" for name in layout.lost()]
+    return lost + [f"{layout.key(*tile)}: {fault}" for tile, fault in found.items()]

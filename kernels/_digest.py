@@ -1,0 +1,30 @@
+"""Digests of numbers, by which a store recognises a user's functions."""
+
+import hashlib
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+
+class Digest(NamedTuple):
+    """Processors differ in the last bit of exp and its like, which only `rounded` ignores."""
+
+    exact: str
+    rounded: str
+
+    @classmethod
+    def of(cls, arrays: Iterable[Any], prefix: str = "") -> Self:
+        exact, rounded = hashlib.sha256(), hashlib.sha256()
+        for array in arrays:
+            values = np.nan_to_num(np.asarray(array, "<f8"))
+            exact.update(values.tobytes())
+            mantissa, exponent = np.frexp(values / 2)  # halved, so that none rounds up to inf
+            rounded.update(
+                np.ldexp(np.round(mantissa * 2**34), exponent - 34).astype("<f8").tobytes()
+            )
+        return cls(*(prefix + digest.hexdigest()[:16] for digest in (exact, rounded)))
+
+    @classmethod
+    def text(cls, text: str) -> Self:
+        return cls(text, text)

@@ -1,0 +1,95 @@
+"""Rows and columns as they were given, before any has a meaning."""
+
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import axes, words
+from .headings import Heading
+
+
+class Table(NamedTuple):
+    headings: list[Heading]
+    columns: list[Any]  # of text if from a file
+    origin: str = "points"
+    lines: Sequence[int] = ()  # of each row, if from a file
+    top: int = 0  # the header's line
+    decimal: str = "."  # the mark to assume where no cell shows it
+    skipped: Sequence[int] = ()  # lines that hold numbers, and are no points
+
+    def place(self, row: int) -> str:
+        return f"{self.origin}, line {self.lines[row]}" if self.lines else f"points, row {row}"
+
+
+def from_python(given: Any, known: Collection[str], in_grid: Collection[str]) -> Table:
+    """From a DataFrame, a Dataset, a record array, a mapping of columns, or a list of rows."""
+    pairs: list[tuple[Any, Any]]
+    if isinstance(given, Sequence) and given and all(isinstance(row, Mapping) for row in given):
+        rows = [_spelled(row, known) for row in given]
+        keys = dict.fromkeys(key for row in rows for key in row)
+        pairs = [(key, [row.get(key) for row in rows]) for key in keys]
+    elif fields := getattr(getattr(given, "dtype", None), "names", None):
+        pairs = [(field, given[field]) for field in fields]
+    elif isinstance(given, Mapping):
+        pairs = [*_labels(given, in_grid), *given.items()]
+    elif hasattr(given, "columns"):
+        if len(set(given.columns)) < len(given.columns):
+            raise ValueError(f"points must name each column once, got {list(given.columns)}")
+        pairs = [*_labels(given, in_grid), *((name, given[name]) for name in given.columns)]
+    else:
+        raise ValueError(
+            "points must be a CSV file's path, a table, a mapping of columns or a list of rows, "
+            f"got {words.brief(given)}"
+        )
+    columns = [_column(values, str(name), known) for name, values in pairs]
+    if len(set(map(len, columns))) != 1:
+        sizes = {name: len(column) for (name, _), column in zip(pairs, columns, strict=True)}
+        raise ValueError(f"points must have columns of one length, got {sizes}")
+    return Table([Heading.read(str(name)) for name, _ in pairs], columns)
+
+
+def _spelled(row: Mapping[Any, Any], known: Collection[str]) -> dict[Any, Any]:
+    """Rows may each spell a parameter their own way."""
+    spelled = {words.match(key, known) or key: value for key, value in row.items()}
+    return spelled if len(spelled) == len(row) else dict(row)
+
+
+def _labels(table: Any, in_grid: Collection[str]) -> list[tuple[Any, Any]]:
+    """A Dataset's coordinates, or a DataFrame's index unless that only numbers the rows."""
+    found = []
+    if hasattr(table, "coords"):
+        found = [(name, x) for name, x in table.coords.items() if x.ndim == 1]
+    elif hasattr(index := getattr(table, "index", None), "get_level_values"):
+        levels = map(index.get_level_values, range(index.nlevels))  # type: ignore[union-attr]
+        found = [(x.name or "index", x) for x in levels if x.name or x.dtype.kind not in "iu"]
+        found = [(name, x) for name, x in found if name not in table.columns]
+    return [(name, x) for name, x in found if not words.match(name, in_grid)]
+
+
+def _column(values: Any, name: str, known: Collection[str]) -> np.ndarray:
+    if (isinstance(values, str) and words.match(name, known)) or np.ma.is_masked(values):
+        values = axes.parse(values, f"points.{name}")
+    column = np.atleast_1d(np.asarray(values, None if hasattr(values, "dtype") else object))
+    if column.ndim > 1 or not column.size:
+        raise ValueError(f"points.{name} must be a flat list of values, got shape {column.shape}")
+    return column
+
+
+# What a spreadsheet user writes beside the last rows, and what those rows then hold.
+_SUMMARIES: dict[str, Callable[[np.ndarray], Sequence[float]]] = {
+    r"(grand |sub)?totals?|totale|sums?|summe|somme|suma|gesamt|σ|∑": lambda x: [x.sum()],
+    r"means?|averages?|avg|mittel(wert)?|moyenne": lambda x: [x.mean()],
+    r"median": lambda x: [float(np.median(x))],
+    r"min(imum)?": lambda x: [x.min()],
+    r"max(imum)?": lambda x: [x.max()],
+    r"count": lambda x: [x.size],
+    r"sd|st\.? ?d(ev)?|standard deviation": lambda x: [x.std(), x.std(ddof=x.size > 1)],
+}
+
+
+def summary(label: Any) -> Callable[[np.ndarray], Sequence[float]] | None:
+    """The statistic that a label such as `Total` announces."""
+    text = words.tidy(label).lower().rstrip(":.= ") if isinstance(label, str) else ""
+    return next((f for pattern, f in _SUMMARIES.items() if re.fullmatch(pattern, text)), None)

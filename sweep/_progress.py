@@ -1,0 +1,106 @@
+"""One line on a terminal that shows the stage, the time so far, and the tiles that are left."""
+
+import contextlib
+import datetime
+import multiprocessing
+import shutil
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from typing import TextIO
+
+# Seconds before the line first appears, and between redrawings.
+_DELAY, _REFRESH = 0.5, 0.2
+
+_lock = threading.RLock()
+_stages: list["Stage"] = []
+_line: "_Line | None" = None
+
+
+def _clock(seconds: float) -> str:
+    return str(datetime.timedelta(seconds=round(seconds))).removeprefix("0:")
+
+
+class Stage:
+    def __init__(self, name: str, total: int) -> None:
+        self.name, self.total, self.done = name, total, 0
+        self._paced_from: tuple[float, int] | None = None
+
+    def advance(self) -> None:
+        """Count a tile. One that waited for another stage, such as compiling, sets no pace."""
+        with _lock:
+            self.done += 1
+            if self._paced_from is None or _stages[-1:] != [self]:
+                self._paced_from = time.monotonic(), self.done
+
+    def seconds_left(self) -> float | None:
+        if self._paced_from is None:
+            return None
+        seconds, tiles = time.monotonic() - self._paced_from[0], self.done - self._paced_from[1]
+        return seconds / tiles * (self.total - self.done) if tiles >= 4 and seconds > 1 else None
+
+
+class _Line:
+    def __init__(self, terminal: TextIO) -> None:
+        self.terminal, self.start, self.width = terminal, time.monotonic(), 0
+        threading.Thread(target=self._keep_up, daemon=True).start()
+
+    def _keep_up(self) -> None:
+        time.sleep(_DELAY)
+        while _line is self:
+            with _lock:
+                if _line is self:
+                    self.draw(self._text())
+            time.sleep(_REFRESH)
+
+    def _text(self) -> str:
+        text = f"{_stages[-1].name}  {_clock(time.monotonic() - self.start)}"
+        counted = next((stage for stage in reversed(_stages) if stage.total), None)
+        if counted is None:
+            return text
+        bar = "#" * (20 * counted.done // counted.total)
+        text += f"  [{bar:20}] {counted.done:,}/{counted.total:,} tiles"
+        left = counted.seconds_left()
+        return text if left is None else f"{text}, about {_clock(left)} left"
+
+    def draw(self, text: str) -> None:
+        text = text[: shutil.get_terminal_size().columns - 1]
+        with contextlib.suppress(OSError, ValueError):  # the terminal may have gone
+            if text or self.width:
+                self.terminal.write(f"\r{text:{self.width}}" + "\r" * (not text))
+                self.terminal.flush()
+        self.width = len(text)
+
+
+@contextlib.contextmanager
+def stage(name: str, tiles: int = 0) -> Iterator[Stage]:
+    """Say what is being done, from any thread. The latest stage still open is the one shown."""
+    global _line
+    begun = Stage(name, tiles)
+    with _lock:
+        _stages.append(begun)
+        in_view = sys.stderr and sys.stderr.isatty() and not multiprocessing.parent_process()
+        if in_view and len(_stages) == 1:
+            _line = _Line(sys.stderr)
+    try:
+        yield begun
+    finally:
+        with _lock:
+            if begun in _stages:
+                at = _stages.index(begun)
+                # After Ctrl-C, the stages of abandoned threads end with the outermost one.
+                del _stages[at : at + 1 if at else None]
+            for other in _stages:
+                other._paced_from = None
+            if _line and not _stages:
+                _line.draw("")
+                _line = None
+
+
+def say(text: object, file: TextIO | None = None) -> None:
+    """Print, without running into the line."""
+    with _lock:
+        if _line:
+            _line.draw("")
+        print(text, file=file, flush=True)

@@ -1,0 +1,93 @@
+"""What a person sees: progress, Ctrl-C, and one message in place of a traceback."""
+
+import os
+import pty
+import signal
+import subprocess
+import sys
+
+import pytest
+
+from clogsweep import _progress, run
+
+COMMAND = [sys.executable, "-m", "clogsweep"]
+SMALL = ["model=erlang", "grid.lam=[1,2]", "grid.N=1"]
+
+
+def command(*words, **environment):
+    return subprocess.run([*COMMAND, *words], capture_output=True, env=os.environ | environment)
+
+
+@pytest.mark.parametrize(
+    ("option", "stage"), [("dry_run=false", "computing"), ("dry_run=true", "timing a tile")]
+)
+def test_a_terminal_shows_the_stage_and_answers_ctrl_c(option, stage, here):
+    endless = ["method=simulate", "samples=1e9", "grid.t=5e4", option]
+    ours, theirs = pty.openpty()
+    script = (  # a test runner in the background may have Ctrl-C turned off
+        "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
+        "runpy.run_module('clogsweep', run_name='__main__')"
+    )
+    words = [sys.executable, "-c", script, *SMALL, *endless]
+    with subprocess.Popen(words, stderr=theirs) as process:
+        os.close(theirs)
+        try:
+            shown = ""
+            while stage not in shown.partition("compiling  00:")[2]:
+                shown += os.read(ours, 1000).decode()
+            process.send_signal(signal.SIGINT)
+            assert process.wait(60) == 130
+            while "goes on from here" not in shown:
+                shown += os.read(ours, 1000).decode()
+        finally:
+            process.kill()
+            os.close(ours)
+    assert shown.startswith("\rstarting  00:0") and shown.count("\n") == 1
+
+
+def test_compiling_does_not_count_towards_the_time_left(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(_progress.time, "monotonic", lambda: now[0])
+    with _progress.stage("computing", 100) as tiles:
+        with _progress.stage("compiling"):
+            now[0] += 500
+        for _ in range(10):
+            assert tiles.done > 4 or tiles.seconds_left() is None
+            now[0] += 2
+            tiles.advance()
+        assert tiles.seconds_left() == 180
+
+
+def test_an_interrupted_export_makes_no_promise(here, monkeypatch, capsys):
+    from clogsweep._cli import main
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    run("erlang", {"lam": [1, 2], "N": 1}, store="s.zarr")
+    monkeypatch.setattr("clogsweep._export._cells", interrupt)
+    assert main(["export", "s.zarr", "a.csv"]) == 130
+    assert "starts afresh" in capsys.readouterr().err
+    assert [path.name for path in here.iterdir()] == ["s.zarr"]
+
+
+def test_a_console_without_greek():
+    done = command("models", PYTHONIOENCODING="cp1252")
+    assert done.returncode == 0 and b"steady j against lambda" in done.stdout
+
+
+def test_a_flipped_bit_in_a_large_store_gets_one_line(here, cli, monkeypatch):
+    monkeypatch.setattr("clogsweep._store.reading._EAGER_BYTES", 0)
+    cli(*SMALL, "store=s.zarr")
+    chunk = here / "s.zarr/throughput/c/0"
+    chunk.write_bytes(b"\1" + chunk.read_bytes()[1:])
+    assert "`clogsweep info s.zarr --verify` marks it" in cli(*SMALL, "store=s.zarr", status=2)
+
+
+def test_a_truncated_entry_in_the_compile_cache_is_replaced(here):
+    cache = {"JAX_COMPILATION_CACHE_DIR": str(here / "cache")}
+    command(*SMALL, "plot=false", **cache)
+    (entry,) = here.glob("cache/jit_tile-*-cache")
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert command(*SMALL, "plot=false", "overwrite=true", **cache).stderr == b""
+    assert entry.stat().st_size > 100
