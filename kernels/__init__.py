@@ -24,3 +24,5 @@ __all__ = [
     "irreversible",
     "irreversible_forms",
 ]
+
+_MODELS = {m.MODEL.name: m.MODEL for m in (circular, erlang, fixed_time, irreversible, bundle)}

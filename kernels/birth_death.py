@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ._kernel import formula
-from ._numerics import safe
-from ._parameters import Parameter, is_traced
+from ._core.kernel import formula
+from ._core.parameters import Parameter, is_traced
+from ._special.elementary import safe
 
 __all__ = ["hitting_time"]
 

@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from . import _channel, circular
-from ._autodiff import Arguments
-from ._kernel import kernel
+from . import circular
+from ._channel import single
+from ._core.autodiff import Arguments
+from ._core.kernel import kernel
+from ._core.parameters import FOREVER, Count, ExitRate, FlushRate, Intensity, Parameter, Start, Time
 from ._markov import Description, Dynamics, Generator
 from ._model import Model
-from ._parameters import FOREVER, Count, ExitRate, FlushRate, Intensity, Parameter, Start, Time
 
 Capacity = Annotated[Count, Parameter("capacity N", kind="shape", minimum=1, maximum=1000)]
 Channels = Annotated[Count, Parameter("number of channels", kind="shape", minimum=1, maximum=1000)]
@@ -76,7 +77,7 @@ def _describe(
     return Description(Generator(targets, rates), start, rewards)
 
 
-_CHAIN = Dynamics(_describe, _size, _channel.check_start)
+_CHAIN = Dynamics(_describe, _size, single.check_start)
 
 throughput = _CHAIN.expected("throughput", "total throughput j", -1)
 p_blocked = _CHAIN.expected("p_blocked", "probability that every channel is blocked")

@@ -11,24 +11,34 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import gammaln
 
-from . import _channel, _simulation, circular_n2
-from ._autodiff import Arguments
-from ._kernel import kernel
+from . import _simulation, circular_n2
+from ._channel import single
+from ._channel.renewal import REGIMES, Renewal
+from ._core.autodiff import Arguments
+from ._core.kernel import kernel
+from ._core.parameters import (
+    Capacity,
+    Count,
+    ExitRate,
+    FlushRate,
+    Intensity,
+    Prominence,
+    Real,
+    Start,
+)
 from ._markov import Description
 from ._model import Model
-from ._numerics import TINY, mean_wait, safe, share, unbounded
-from ._parameters import Capacity, Count, ExitRate, FlushRate, Intensity, Prominence, Real, Start
-from ._peaks import PROMINENCE
-from ._renewal import REGIMES, Renewal
+from ._search.peaks import PROMINENCE
+from ._special.elementary import TINY, mean_wait, safe, share, unbounded
 
 
 def _describe(
     lam: Intensity, mu_star: FlushRate, N: Capacity, mu: ExitRate = 1.0, initial: Start = 0
 ) -> Description:
-    return _channel.describe(lam, mu, N, initial, flush=mu_star)
+    return single.describe(lam, mu, N, initial, flush=mu_star)
 
 
-_CHAIN = _channel.dynamics(_describe)
+_CHAIN = single.dynamics(_describe)
 
 
 def _filling(lam: Real, mu: Real, N: Count) -> tuple[Array, Array]:
@@ -91,7 +101,7 @@ def _probability(lam: Real, mu_star: Real, N: Count, mu: Real, initial: Array) -
     _, ratios = lax.scan(descend, top, jnp.arange(1, N.largest + 1), reverse=True)
     is_open, blocked = _open_and_blocked(lam, mu_star, N, mu, initial)
     full = jnp.arange(N.largest + 1) == jnp.expand_dims(N.value, -1)
-    return jnp.where(full, blocked[..., None], is_open[..., None] * _channel.from_ratios(ratios))
+    return jnp.where(full, blocked[..., None], is_open[..., None] * single.from_ratios(ratios))
 
 
 def _renewal(N: Count) -> Renewal:
@@ -124,7 +134,7 @@ occupancy = _CHAIN.expected("occupancy", "mean number of particles inside", stea
 cumulative_throughput = _CHAIN.cumulative(throughput)
 
 
-@kernel("mean time from empty to blocked", 1, cost=_channel.recurrence_cost)
+@kernel("mean time from empty to blocked", 1, cost=single.recurrence_cost)
 def time_to_block(lam: Intensity, N: Capacity, mu: ExitRate = 1.0) -> Array:
     """The mean first passage from 0 to N; inf past the float range."""
     return mean_wait(_filling(lam, mu, N)[0], (1 + mu * (N.value > 1)) / (1 + lam))
@@ -179,7 +189,7 @@ def _from_empty(**given: object) -> Arguments:
 
 _SCAN: dict[str, Any] = {
     "check": _CHAIN.check_size,
-    "cost": lambda given: 5e3 + 60.0 * _channel.size(given) ** 3,
+    "cost": lambda given: 5e3 + 60.0 * single.size(given) ** 3,
 }
 
 
@@ -241,7 +251,7 @@ MODEL = Model(
     _simulation.kernels(
         _simulated,
         [throughput, probability, p_blocked, occupancy, cumulative_throughput, time_to_block],
-        _channel.check_start,
+        single.check_start,
     ),
 )
 __getattr__ = MODEL.attribute

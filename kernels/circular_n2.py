@@ -9,9 +9,9 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from ._kernel import formula, kernel
-from ._numerics import horner, safe, share
-from ._parameters import FOREVER, ExitRate, FlushRate, Intensity, Real, Time
+from ._core.kernel import formula, kernel
+from ._core.parameters import FOREVER, ExitRate, FlushRate, Intensity, Real, Time
+from ._special.elementary import horner, safe, share
 
 __all__ = [
     "eigenvalues",

@@ -6,18 +6,19 @@ Its N particles leave one by one at rate `mu` each, and arrivals are lost while 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import _channel, _simulation
+from . import _simulation
+from ._channel import single
+from ._core.parameters import Capacity, Count, ExitRate, Intensity, Real, Start
 from ._markov import Description
 from ._model import Model
-from ._numerics import share
-from ._parameters import Capacity, Count, ExitRate, Intensity, Real, Start
+from ._special.elementary import share
 
 
 def _describe(lam: Intensity, N: Capacity, mu: ExitRate = 1.0, initial: Start = 0) -> Description:
-    return _channel.describe(lam, mu, N, initial, flush=None)
+    return single.describe(lam, mu, N, initial, flush=None)
 
 
-_CHAIN = _channel.dynamics(_describe)
+_CHAIN = single.dynamics(_describe)
 
 
 def _overflow(lam: Real, N: Count, mu: Real) -> Array:
@@ -43,7 +44,7 @@ def _occupancy(lam: Real, N: Count, mu: Real, initial: Array) -> Array:
 
 def _probability(lam: Real, N: Count, mu: Real, initial: Array) -> Array:
     k = jnp.arange(1, N.largest + 1).reshape((-1,) + (1,) * jnp.ndim(lam * mu * N.value))
-    return _channel.from_ratios(jnp.where(k <= N.value, lam / (k * mu), 0.0))
+    return single.from_ratios(jnp.where(k <= N.value, lam / (k * mu), 0.0))
 
 
 def _simulated(
@@ -63,6 +64,6 @@ MODEL = Model(
     "erlang",
     "the M/M/N/N loss queue, which fills but never blocks",
     _OUTPUTS,
-    _simulation.kernels(_simulated, _OUTPUTS, _channel.check_start),
+    _simulation.kernels(_simulated, _OUTPUTS, single.check_start),
 )
 __getattr__ = MODEL.attribute

@@ -11,11 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from . import _simulation
-from ._autodiff import Arguments
-from ._kernel import kernel
-from ._model import Model
-from ._numerics import decay_moment, mean_wait, periods, safe, share
-from ._parameters import (
+from ._channel.renewal import REGIMES, Renewal
+from ._core.autodiff import Arguments
+from ._core.kernel import kernel
+from ._core.parameters import (
     FOREVER,
     Capacity,
     Count,
@@ -26,8 +25,9 @@ from ._parameters import (
     Transit,
     is_traced,
 )
-from ._poisson import poisson
-from ._renewal import REGIMES, Renewal
+from ._model import Model
+from ._special.elementary import decay_moment, mean_wait, periods, safe, share
+from ._special.poisson import poisson
 
 Blockage = Annotated[Real, Parameter("blockage time τ_b", 1, positive=True)]
 

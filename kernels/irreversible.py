@@ -13,13 +13,23 @@ import numpy as np
 from jax import Array
 
 from . import _simulation, fixed_time
-from ._autodiff import Arguments, shape_of
-from ._exits import Exits
-from ._kernel import kernel
+from ._channel.exits import Exits
+from ._core.autodiff import Arguments, shape_of
+from ._core.kernel import kernel
+from ._core.parameters import (
+    FOREVER,
+    Capacity,
+    Count,
+    Intensity,
+    Parameter,
+    Real,
+    Time,
+    Times,
+    Transit,
+)
 from ._model import Model
-from ._numerics import periods, reciprocal, safe, unbounded
-from ._parameters import FOREVER, Capacity, Count, Intensity, Parameter, Real, Time, Times, Transit
-from ._poisson import at_least, poisson
+from ._special.elementary import periods, reciprocal, safe, unbounded
+from ._special.poisson import at_least, poisson
 
 Particles = Annotated[Any, Parameter("number of particles n", kind="whole", maximum=1e7)]
 

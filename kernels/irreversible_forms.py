@@ -8,9 +8,9 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from ._kernel import formula
-from ._numerics import decay_moment
-from ._parameters import Real
+from ._core.kernel import formula
+from ._core.parameters import Real
+from ._special.elementary import decay_moment
 
 __all__ = [
     "generating_entered_open",

@@ -12,8 +12,8 @@ from jax import Array
 from ._input import words
 from ._plan import Box, Job, Selection
 from ._progress import stage
-from .kernels._autodiff import Arguments
-from .kernels._kernel import Kernel, standard_settings
+from .kernels._core.autodiff import Arguments
+from .kernels._core.kernel import Kernel, standard_settings
 
 Values = dict[str, np.ndarray]
 

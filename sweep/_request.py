@@ -12,11 +12,11 @@ import numpy as np
 from ._input import axes, words
 from ._input.headings import Vocabulary
 from ._input.points import Column, Points, read_points
-from .kernels._digest import Digest
-from .kernels._kernel import Kernel
+from .kernels import _MODELS as MODELS
+from .kernels._core.digest import Digest
+from .kernels._core.kernel import Kernel
+from .kernels._core.parameters import Parameter
 from .kernels._model import Model
-from .kernels._parameters import Parameter
-from .kernels._registry import MODELS
 
 POINT = "point"
 

@@ -8,7 +8,7 @@ from oracle import close
 
 import clogsweep
 from clogsweep._cli.commands import studies
-from clogsweep.kernels._registry import MODELS
+from clogsweep.kernels import _MODELS as MODELS
 
 SCAN = ["model=circular", "grid.lam=log:0.1:10:5", "grid.mu_star=0.1", "grid.N=[2,3]"]
 QUIET = [*SCAN, "plot=false"]

@@ -8,7 +8,7 @@ import pytest
 from oracle import close
 
 from clogsweep import run
-from clogsweep.kernels._registry import MODELS
+from clogsweep.kernels import _MODELS as MODELS
 
 VALUES = {"mu_star": 0.3, "tau_b": 1.7, "N": 2, "channels": 2, "particles": 1}
 LAM, STEP = 0.8, 1e-5

@@ -10,7 +10,7 @@ import pytest
 
 from clogsweep import kernels
 from clogsweep._cli.config import KEYS
-from clogsweep.kernels._registry import MODELS
+from clogsweep.kernels import _MODELS as MODELS
 
 ROOT = Path(__file__).parents[1]
 EXTRAS = set(

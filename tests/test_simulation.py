@@ -3,7 +3,7 @@ import pytest
 from oracle import close
 
 from clogsweep import _plan, run
-from clogsweep.kernels._registry import MODELS
+from clogsweep.kernels import _MODELS as MODELS
 
 CASES = {
     "circular": (

@@ -8,11 +8,11 @@ from typing import Annotated, Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._autodiff import Arguments
-from .._kernel import Kernel, standard_settings
+from .._core.autodiff import Arguments
+from .._core.kernel import Kernel, standard_settings
+from .._core.parameters import LARGEST, Parameter
 from .._markov import Dynamics
 from .._model import Model
-from .._parameters import LARGEST, Parameter
 from . import checks, probing
 from .definition import Definition
 

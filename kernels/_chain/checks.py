@@ -6,9 +6,9 @@ import warnings
 import jax
 import numpy as np
 
-from .._autodiff import Arguments, shape_of
-from .._kernel import standard_settings
-from .._parameters import LARGEST, is_traced, value_of
+from .._core.autodiff import Arguments, shape_of
+from .._core.kernel import standard_settings
+from .._core.parameters import LARGEST, is_traced, value_of
 from .definition import FROM_MATRIX, Definition
 
 _VALUES_AT_ONCE = 2**20

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._autodiff import Arguments, shape_of
+from .._core.autodiff import Arguments, shape_of
+from .._core.parameters import Count
 from .._markov import MOST_STATES, Description, Generator
-from .._parameters import Count
 
 REQUIRED = inspect.Parameter.empty
 

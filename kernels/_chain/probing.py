@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._digest import Digest
-from .._kernel import standard_settings
+from .._core.digest import Digest
+from .._core.kernel import standard_settings
+from .._core.parameters import Count, is_traced
 from .._markov import MOST_STATES
-from .._parameters import Count, is_traced
 from .definition import REQUIRED, Definition, call, is_single, parameters
 
 Grid = Mapping[str, np.ndarray]

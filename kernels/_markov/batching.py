@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._autodiff import Arguments, shape_of
-from .._numerics import horner, safe
-from .._parameters import Times
+from .._core.autodiff import Arguments, shape_of
+from .._core.parameters import Times
+from .._special.elementary import horner, safe
 from . import routes
 from .generator import MATMUL_FROM, Process, product
 

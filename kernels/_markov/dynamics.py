@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._autodiff import Arguments, shape_of
-from .._kernel import Attempt, Kernel, Traits, with_parameter
-from .._parameters import FOREVER, Time, Times
+from .._core.autodiff import Arguments, shape_of
+from .._core.kernel import Attempt, Kernel, Traits, with_parameter
+from .._core.parameters import FOREVER, Time, Times
 from .batching import FEW_TIMES, Chains, at_finite_times, each
 from .generator import Generator, Process, identity, padded_size
+from .gth import long_run, long_run_total
 from .laplace import Transform
-from .longrun import long_run, long_run_total
 from .peak import peak_time, watch_in_time
 
 # A dense matrix of this order takes 8 MB, and a squaring a tenth of a second.

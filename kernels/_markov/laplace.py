@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._autodiff import Arguments, shape_of
-from .._kernel import Attempt
-from .._numerics import horner
-from .._parameters import value_of
+from .._core.autodiff import Arguments, shape_of
+from .._core.kernel import Attempt
+from .._core.parameters import value_of
+from .._special.elementary import horner
 from . import contour
 from .batching import interleave, tied
 from .generator import add

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._peaks import Watch
-from .._roots import Sample, polish
+from .._search.peaks import Watch
+from .._search.roots import Sample, polish
 from .exponential import exponential, square
 from .generator import Process, product
 from .routes import paired

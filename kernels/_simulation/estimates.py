@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._autodiff import Arguments, shape_of
-from .._kernel import Kernel, Traits, with_parameter
-from .._parameters import Parameter, value_of
+from .._core.autodiff import Arguments, shape_of
+from .._core.kernel import Kernel, Traits, with_parameter
+from .._core.parameters import Parameter, value_of
 from .events import BATCH, MOST_EVENTS, Channel
 from .observations import OBSERVABLES, Observable
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._parameters import Count, Real
-from .._roots import choose
+from .._core.parameters import Count, Real
+from .._special.elementary import choose
 
 BATCH = 500
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._autodiff import Arguments
+from .._core.autodiff import Arguments
 from .events import BATCH, Channel, Clocked, Path, admit, begin, follow
 
 

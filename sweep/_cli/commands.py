@@ -31,7 +31,7 @@ def studies() -> dict[str, str]:
 
 
 def models(model: str | None) -> None:
-    from ..kernels._registry import MODELS
+    from ..kernels import _MODELS as MODELS
 
     for name in [words.choice(model, MODELS, "model")] if model else MODELS:
         found = MODELS[name]

@@ -21,7 +21,7 @@ from omegaconf.errors import OmegaConfBaseException
 from .._extras import require
 from .._input import words
 from .._input.yaml_file import read_yaml
-from ..kernels._registry import MODELS
+from ..kernels import _MODELS as MODELS
 from .commands import studies
 
 Settings = dict[str, Any]

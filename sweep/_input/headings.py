@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple, Self
 
-from ..kernels._parameters import Parameter
+from ..kernels._core.parameters import Parameter
 from . import units, words
 
 _BRACKETED = re.compile(r"(?P<name>.*?\S)(?P<gap>\s*)[(\[](?P<unit>[^()\[\]]*)[)\]]")

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from .._input import words
-from ..kernels._autodiff import Arguments
-from ..kernels._digest import Digest
-from ..kernels._kernel import Kernel, standard_settings
+from ..kernels._core.autodiff import Arguments
+from ..kernels._core.digest import Digest
+from ..kernels._core.kernel import Kernel, standard_settings
+from ..kernels._core.parameters import LARGEST, Parameter, value_of
 from ..kernels._model import Model
-from ..kernels._parameters import LARGEST, Parameter, value_of
 
 Objective = str | Mapping[str, Any] | Callable[..., Any]
 

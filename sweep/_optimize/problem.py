@@ -13,11 +13,11 @@ from jax import Array
 
 from .._input import axes, words
 from .._request import find_model
-from ..kernels._autodiff import Arguments, shape_of
-from ..kernels._digest import Digest
-from ..kernels._kernel import Kernel, Traits
+from ..kernels._core.autodiff import Arguments, shape_of
+from ..kernels._core.digest import Digest
+from ..kernels._core.kernel import Kernel, Traits
+from ..kernels._core.parameters import Parameter, Times
 from ..kernels._model import Model
-from ..kernels._parameters import Parameter, Times
 from .ascent import STATUSES, maximise
 from .goal import REQUIRED, Goal
 

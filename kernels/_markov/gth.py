@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import safe, unbounded
+from .._special.elementary import safe, unbounded
 from .generator import Process, product
 
 Pair = tuple[Array, Array]

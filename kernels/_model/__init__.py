@@ -8,11 +8,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from ._autodiff import Arguments, with_slope
-from ._digest import Digest
-from ._kernel import Attempt, Kernel
-from ._maxima import maximum
-from ._parameters import Parameter
+from .._core.autodiff import Arguments, with_slope
+from .._core.digest import Digest
+from .._core.kernel import Attempt, Kernel
+from .._core.parameters import Parameter
+from .._search.maxima import maximum
 
 
 def _attempt(base: Attempt | None, by: Parameter) -> Attempt | None:

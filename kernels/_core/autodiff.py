@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ._parameters import Times, value_of
+from .parameters import Times, value_of
 
 Arguments: TypeAlias = dict[str, Any]
 Function: TypeAlias = Callable[[Arguments], Any]

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._autodiff import Arguments, shape_of
-from ._markov import Description, Dynamics, Fraction, Generator, Transform
-from ._parameters import Count, Real, is_traced
+from .._core.autodiff import Arguments, shape_of
+from .._core.parameters import Count, Real, is_traced
+from .._markov import Description, Dynamics, Fraction, Generator, Transform
 
 
 def size(arguments: Arguments) -> int:

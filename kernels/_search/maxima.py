@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._autodiff import Arguments, shape_of, with_slope
-from ._kernel import Kernel, Traits, with_parameter
-from ._numerics import safe
-from ._parameters import Prominence, Times, value_of
-from ._peaks import PROMINENCE, Watch
-from ._roots import Sample, polish
+from .._core.autodiff import Arguments, shape_of, with_slope
+from .._core.kernel import Kernel, Traits, with_parameter
+from .._core.parameters import Prominence, Times, value_of
+from .._special.elementary import safe
+from .peaks import PROMINENCE, Watch
+from .roots import Sample, polish
 
 DECADES = 12
 NODES = np.logspace(-DECADES, DECADES, 2 * DECADES * 32 + 1)

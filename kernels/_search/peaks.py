@@ -5,8 +5,8 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._parameters import Real
-from ._roots import Sample
+from .._core.parameters import Real
+from .roots import Sample
 
 PROMINENCE = 1e-9
 

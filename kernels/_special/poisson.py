@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._numerics import horner, safe
+from .elementary import horner, safe
 
 # log k! less the leading terms k log k - k of Stirling's formula.
 _SMALL = np.array([0.0, *(math.lgamma(k + 1) - k * math.log(k) + k for k in range(1, 16))])

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._autodiff import Arguments, pointwise, shape_of
-from ._parameters import Parameter
+from .autodiff import Arguments, pointwise, shape_of
+from .parameters import Parameter
 
 P = ParamSpec("P")
 R = TypeVar("R")

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._numerics import decay_moment, lambert_w, periods, safe
-from ._parameters import Real
+from .._core.parameters import Real
+from .._special.elementary import decay_moment, lambert_w, periods, safe
 
 # By now the other poles have died out to 1e-15, even in a survival as small as 1e-100.
 HORIZON = 32

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._parameters import Real
+Real: TypeAlias = Array | float
+T = TypeVar("T")
 
 TINY = float(jnp.finfo(jnp.float64).tiny)
 
@@ -16,6 +17,11 @@ TINY = float(jnp.finfo(jnp.float64).tiny)
 def safe(keep: Any, x: Real, otherwise: float = 1.0) -> Array:
     """x where it is kept, else a harmless value, so that a discarded branch makes no NaN."""
     return jnp.where(keep, x, otherwise)
+
+
+def choose(condition: Array, a: T, b: T) -> T:
+    """`jnp.where` for records of arrays."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
 def horner(coefficients: Sequence[Real] | Array, x: Real) -> Array:

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Annotated, Any, Literal, Self, TypeAlias
+from typing import Annotated, Any, Literal, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-Real: TypeAlias = Array | float
+from .._special.elementary import Real
 
 # Products of a rate and a time must stay inside the float range.
 LARGEST = 1e100

@@ -1,16 +1,13 @@
 """Batched root finding inside a bracket."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ._numerics import TINY
-from ._parameters import Real
-
-T = TypeVar("T")
+from .._core.parameters import Real
+from .._special.elementary import TINY, choose
 
 TOLERANCE = 1e-13
 
@@ -38,10 +35,6 @@ class _Bracket(NamedTuple):
     fraction: Array  # of the way from newest to other at which to sample next
     best: Array
     done: Array
-
-
-def choose(condition: Array, a: T, b: T) -> T:
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
 def polish(sample: Callable[[Array], Sample], left: Sample, right: Sample, wanted: Array) -> Array:

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ._parameters import LARGEST, Real
-from ._peaks import ROUNDING
-from ._roots import bisect
+from .._core.parameters import LARGEST, Real
+from .._search.peaks import ROUNDING
+from .._search.roots import bisect
 
 REGIMES = ("monotone", "local_maximum", "global_maximum")
 

@@ -1,0 +1,1 @@
+"""What a kernel is: its parameters, its traits, and its derivatives."""

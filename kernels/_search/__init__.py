@@ -1,0 +1,1 @@
+"""Batched searches along one parameter: roots, peaks and maxima."""
