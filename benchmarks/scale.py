@@ -90,10 +90,10 @@ def measure_overlap(device):
     """The engine whole, then with its writes and with its kernel taken out."""
     from unittest import mock
 
-    from clogsweep import _work
+    from clogsweep._execute import tasks
     from clogsweep._store.layout import Layout
 
-    grid, produce, kept = _grid(1e8), _work.Work.produce, {}
+    grid, produce, kept = _grid(1e8), tasks.Work.produce, {}
 
     def recall(work, task, device):
         if task not in kept:
@@ -115,7 +115,7 @@ def measure_overlap(device):
                 return whole()
 
         def writing():
-            with mock.patch.object(_work.Work, "produce", recall):
+            with mock.patch.object(tasks.Work, "produce", recall):
                 return whole()
 
         turns = [[way() for way in (computing, writing, whole)] for _ in range(6)]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
-from ._input import axes, words
+from ._input import axes, parse
 from ._input.headings import Vocabulary
 from ._input.points import Column, Points, read_points
 from .kernels import _MODELS as MODELS
@@ -36,7 +36,7 @@ class Axis(NamedTuple):
 def find_model(source: Any, grid: Mapping[str, np.ndarray]) -> Model:
     if isinstance(source, Source):
         return source._model(grid)
-    return MODELS[words.choice(source, MODELS, "model")]
+    return MODELS[parse.choice(source, MODELS, "model")]
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,13 +103,13 @@ def _parameters(model: Model, kernels: Mapping[str, Kernel]) -> dict[str, Parame
 
 
 def _kernels(model: Model, outputs: Any) -> dict[str, Kernel]:
-    wanted = [next(iter(model.outputs))] if outputs is None else words.names(outputs, "outputs")
+    wanted = [next(iter(model.outputs))] if outputs is None else parse.names(outputs, "outputs")
     kernels: dict[str, Kernel] = {}
     for name in wanted:
         spelled = None
         with contextlib.suppress(ValueError):
             spelled = model.kernel(name)
-        kernel = spelled or model.kernel(words.match(name, model.names()) or name)
+        kernel = spelled or model.kernel(parse.match(name, model.names()) or name)
         kernels |= {key: model.kernel(key) for key in (kernel.name, *kernel.traits.beside)}
     return kernels
 
@@ -140,7 +140,7 @@ def _warn_if_paired(grid: Mapping[str, Any], known: Collection[str]) -> None:
     """A DataArray or a Series that runs along another parameter is rarely meant to be crossed."""
     for key, value in grid.items():
         along = getattr(value, "dims", [getattr(getattr(value, "index", None), "name", None)])
-        for other in (words.match(dim, known) or dim for dim in along):
+        for other in (parse.match(dim, known) or dim for dim in along):
             peers = [k for k, x in grid.items() if k == other or other in getattr(x, "dims", ())]
             if key != other and (peers := [peer for peer in peers if peer != key]):
                 warnings.warn(
@@ -155,11 +155,11 @@ def make_request(
     source: Any, grid: Any, outputs: Any, points: Any, method: Any, **scalars: Any
 ) -> Request:
     """Check a caller's words. `scalars` are parameters that may be given outside the grid too."""
-    method = words.choice(method, ("exact", "simulate"), "method")
+    method = parse.choice(method, ("exact", "simulate"), "method")
     model = find_model(source, {})
     kernels = _kernels(_by_method(model, method), outputs)
     known = _parameters(model, kernels)
-    given = words.keyed({} if grid is None else grid, known, f"{model.name} parameter", "grid")
+    given = parse.keyed({} if grid is None else grid, known, f"{model.name} parameter", "grid")
     for key, value in scalars.items():
         if value is not None and method != "simulate":
             raise ValueError(f"{key} needs method=simulate, got {key}={value} with method=exact")

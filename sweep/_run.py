@@ -6,16 +6,18 @@ from typing import Any
 
 import xarray as xr
 
-from . import _budget, _dataset
-from ._execute import Executor, interruptibly
-from ._input import words
-from ._plan import Plan
-from ._progress import say, stage
+from ._execute.executor import Executor, interruptibly
+from ._execute.tasks import Backlog, Memory, Work
+from ._input import parse
+from ._plan import budget
+from ._plan.job import Plan
 from ._request import Request, make_request
-from ._store import changes, reading
+from ._results import labels
+from ._store import reading
 from ._store.folder import find_folder
 from ._store.locks import locked
-from ._work import Backlog, Memory, Work
+from ._system.progress import say, stage
+from ._update import decide
 from .kernels._chain import Chain
 
 
@@ -71,8 +73,8 @@ def run(
 def carry_out(
     request: Request, store: Any, overwrite: Any, extend: Any, dry_run: Any, execute: Executor
 ) -> xr.Dataset:
-    overwrite, extend = words.switch(overwrite, "overwrite"), words.switch(extend, "extend")
-    dry_run = words.switch(dry_run, "dry_run")
+    overwrite, extend = parse.switch(overwrite, "overwrite"), parse.switch(extend, "extend")
+    dry_run = parse.switch(dry_run, "dry_run")
     if overwrite and extend:
         raise ValueError("overwrite and extend must not both be true, got both")
     if store is None:
@@ -82,12 +84,12 @@ def carry_out(
 
     folder = find_folder(store).claimed()
 
-    def survey() -> list[changes.Stage]:
-        return changes.stages(folder, request, overwrite, extend, execute)
+    def survey() -> list[decide.Stage]:
+        return decide.stages(folder, request, overwrite, extend, execute)
 
     stages = survey()
     plan, backlogs = stages[-1].work.plan, [Backlog(step.work) for step in stages]
-    problem = _budget.shortage(plan, sum(b.nbytes for b in backlogs), folder.free())
+    problem = budget.shortage(plan, sum(b.nbytes for b in backlogs), folder.free())
     if dry_run:
         return _rehearse(plan, backlogs, execute, True, problem)
     if problem:
@@ -106,8 +108,8 @@ def carry_out(
 
 
 def _in_memory(plan: Plan, dry_run: bool, execute: Executor) -> xr.Dataset:
-    _budget.check(plan)
-    problem = _budget.shortage(plan, plan.nbytes, None)
+    budget.check(plan)
+    problem = budget.shortage(plan, plan.nbytes, None)
     if dry_run:
         return _rehearse(plan, [Backlog(Work(plan, None))], execute, False, problem)
     if problem:
@@ -115,13 +117,13 @@ def _in_memory(plan: Plan, dry_run: bool, execute: Executor) -> xr.Dataset:
     memory = Memory(plan)
     work = Work(plan, memory)
     execute(work, Backlog(work))
-    return _dataset.assemble(plan, memory.arrays, execute.hardware)
+    return labels.assemble(plan, memory.arrays, execute.hardware)
 
 
 def _rehearse(
     plan: Plan, backlogs: list[Backlog], execute: Executor, stored: bool, problem: str | None
 ) -> xr.Dataset:
     with stage("timing a tile"):
-        found = interruptibly(lambda: _budget.estimate(backlogs, execute, stored))
-    say(_budget.report(plan, found, problem))
-    return _dataset.assemble(plan, {}, execute.hardware).assign_attrs(found)
+        found = interruptibly(lambda: budget.estimate(backlogs, execute, stored))
+    say(budget.report(plan, found, problem))
+    return labels.assemble(plan, {}, execute.hardware).assign_attrs(found)

@@ -36,23 +36,23 @@ def here(tmp_path, monkeypatch):
 
 @pytest.fixture
 def small_tiles(monkeypatch):
-    from clogsweep import _plan
+    from clogsweep._plan import job
 
-    monkeypatch.setattr(_plan, "_CPU_TILE", (16, 1e18))
+    monkeypatch.setattr(job, "_CPU_TILE", (16, 1e18))
 
 
 @pytest.fixture
 def evaluated(monkeypatch):
     """The points at which kernels are evaluated from now on, a dictionary of arrays per call."""
-    from clogsweep import _plan
+    from clogsweep._plan import job
 
-    calls, arguments = [], _plan.Job.arguments
+    calls, arguments = [], job.Job.arguments
 
     def record(job, selection):
         calls.append({"outputs": job.outputs} | job.values(selection))
         return arguments(job, selection)
 
-    monkeypatch.setattr(_plan.Job, "arguments", record)
+    monkeypatch.setattr(job.Job, "arguments", record)
     return calls
 
 

@@ -9,7 +9,8 @@ import pytest
 from distributed import Client, KilledWorker, LocalCluster
 
 import clogsweep
-from clogsweep import Chain, _work, run
+from clogsweep import Chain, run
+from clogsweep._execute import tasks
 
 pytestmark = pytest.mark.usefixtures("small_tiles", "here")
 
@@ -29,16 +30,16 @@ def client():
 def test_workers_write_their_own_tiles_and_one_may_die(client, monkeypatch, evaluated):
     local = run("circular", GRID, store="local.zarr")
     evaluated.clear()
-    tasks, pids = _work.Backlog.__iter__, client.run(os.getpid)
+    in_order, pids = tasks.Backlog.__iter__, client.run(os.getpid)
 
     def killing(backlog):
-        for number, task in enumerate(tasks(backlog)):
+        for number, task in enumerate(in_order(backlog)):
             if number == 12:
                 assert any(Path("s.zarr/tiles-done/throughput").glob("c/*/*"))
                 os.kill(min(pids.values()), signal.SIGKILL)
             yield task
 
-    monkeypatch.setattr(_work.Backlog, "__iter__", killing)
+    monkeypatch.setattr(tasks.Backlog, "__iter__", killing)
     assert run("circular", GRID, store="s.zarr", executor=client).equals(local)
     assert not evaluated
     assert min(pids.values()) not in client.run(os.getpid).values()

@@ -8,7 +8,8 @@ import sys
 
 import pytest
 
-from clogsweep import _progress, run
+from clogsweep import run
+from clogsweep._system import progress
 
 COMMAND = [sys.executable, "-m", "clogsweep"]
 SMALL = ["model=erlang", "grid.lam=[1,2]", "grid.N=1"]
@@ -47,9 +48,9 @@ def test_a_terminal_shows_the_stage_and_answers_ctrl_c(option, stage, here):
 
 def test_compiling_does_not_count_towards_the_time_left(monkeypatch):
     now = [0.0]
-    monkeypatch.setattr(_progress.time, "monotonic", lambda: now[0])
-    with _progress.stage("computing", 100) as tiles:
-        with _progress.stage("compiling"):
+    monkeypatch.setattr(progress.time, "monotonic", lambda: now[0])
+    with progress.stage("computing", 100) as tiles:
+        with progress.stage("compiling"):
             now[0] += 500
         for _ in range(10):
             assert tiles.done > 4 or tiles.seconds_left() is None
@@ -65,7 +66,7 @@ def test_an_interrupted_export_makes_no_promise(here, monkeypatch, capsys):
         raise KeyboardInterrupt
 
     run("erlang", {"lam": [1, 2], "N": 1}, store="s.zarr")
-    monkeypatch.setattr("clogsweep._export._cells", interrupt)
+    monkeypatch.setattr("clogsweep._results.export._cells", interrupt)
     assert main(["export", "s.zarr", "a.csv"]) == 130
     assert "starts afresh" in capsys.readouterr().err
     assert [path.name for path in here.iterdir()] == ["s.zarr"]

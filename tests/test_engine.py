@@ -10,8 +10,9 @@ import xarray as xr
 from oracle import close
 
 import clogsweep
-from clogsweep import _budget, run
-from clogsweep._plan import Plan
+from clogsweep import run
+from clogsweep._plan import budget
+from clogsweep._plan.job import Plan
 from clogsweep._request import make_request
 
 GRID = {"lam": [1.0, 2.0], "mu_star": 0.1, "N": 2}
@@ -64,7 +65,7 @@ def test_one_compilation_serves_every_tile_and_every_repeat(small_tiles, compila
 def test_tiles_along_time_agree_with_the_whole(monkeypatch):
     grid = GRID | {"t": "lin:0:9:23"}
     whole = run("circular", grid)
-    monkeypatch.setattr("clogsweep._plan._MOST_TIMES", 5)
+    monkeypatch.setattr("clogsweep._plan.job._MOST_TIMES", 5)
     xr.testing.assert_allclose(run("circular", grid), whole, rtol=1e-12, atol=0)
 
 
@@ -180,7 +181,7 @@ def test_bad_options(options, message):
 
 def test_too_large_for_the_memory_or_the_disk(here, monkeypatch):
     grid = GRID | {"lam": "lin:1:2:1e4", "mu_star": "lin:1:2:1e4"}
-    monkeypatch.setattr(_budget, "free_memory", lambda: 2**20)
+    monkeypatch.setattr(budget, "free_memory", lambda: 2**20)
     monkeypatch.setattr("clogsweep._store.folder.LocalFolder.free", lambda _: 2**21)
     with pytest.raises(ValueError, match=r"1 MiB of free memory.*got 762\.9 MiB"):
         run("circular", grid)

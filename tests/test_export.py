@@ -2,7 +2,8 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from clogsweep import _export, run
+from clogsweep import run
+from clogsweep._results import export
 
 GRID = {"lam": "log:0.1:10:5", "mu_star": [0.1, 0.4], "N": [2, 3], "t": "inf"}
 OUTPUTS = ["throughput", "probability", "lam_at_max_throughput", "steady_regime"]
@@ -14,8 +15,8 @@ def read(path):
 
 @pytest.fixture
 def stored(here, monkeypatch):
-    blocks = _export._blocks
-    monkeypatch.setattr(_export, "_blocks", lambda sizes, _: blocks(sizes, 17))
+    blocks = export._blocks
+    monkeypatch.setattr(export, "_blocks", lambda sizes, _: blocks(sizes, 17))
     return run("circular", GRID, OUTPUTS, "s.zarr")
 
 

@@ -11,29 +11,30 @@ from hypothesis import strategies as st
 from oracle import close, close_slope, each_point
 
 import clogsweep
-from clogsweep import _compute, _plan
+from clogsweep._execute import evaluate
+from clogsweep._plan import job
 from clogsweep._request import make_request
 from clogsweep.kernels._markov import contour
 
 EVEN = np.linspace(0, 50, 256)
 LARGE = {"lam": "log:0.01:100:128", "mu_star": "lin:0.01:1:64", "N": 30, "t": EVEN}
-WORTH = _plan._WORTH_ATTEMPTING
+WORTH = job._WORTH_ATTEMPTING
 
 
 @pytest.fixture(scope="module", autouse=True)
 def however_small():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_plan, "_WORTH_ATTEMPTING", (0, 0))
+        patch.setattr(job, "_WORTH_ATTEMPTING", (0, 0))
         yield
 
 
 def job_of(grid, *outputs, model="circular"):
     request = make_request(model, grid, outputs or None, None, "exact", seed=None, samples=None)
-    return _plan.Plan(request).jobs[0]
+    return job.Plan(request).jobs[0]
 
 
 def unchecked(job):
-    return _compute.call(job, tuple(slice(0, n) for n in job.shape), jax.devices()[0])
+    return evaluate.call(job, tuple(slice(0, n) for n in job.shape), jax.devices()[0])
 
 
 @pytest.mark.parametrize("rule", [contour.NARROW, contour.WIDE])
@@ -142,11 +143,11 @@ def right(result):
 
 @pytest.fixture
 def small_retries(monkeypatch):
-    monkeypatch.setattr(_plan.Job, "fallback", property(_with_tile))
+    monkeypatch.setattr(job.Job, "fallback", property(_with_tile))
 
 
 def _with_tile(job):
-    return _plan.Job(job.request, job.outputs, fixed_tile=(2, 1, 2), sure=True)
+    return job.Job(job.request, job.outputs, fixed_tile=(2, 1, 2), sure=True)
 
 
 def test_only_the_points_that_it_gives_up_are_computed_again(small_retries, evaluated):
@@ -168,7 +169,7 @@ def test_a_dry_run_times_the_failures_too(small_retries, evaluated, capsys):
 
 
 def test_a_tile_without_a_time_to_invert_at(monkeypatch):
-    monkeypatch.setattr(_plan, "_MOST_TIMES", 1)
+    monkeypatch.setattr(job, "_MOST_TIMES", 1)
     grid = {"lam": 2, "mu_star": 0.3, "N": 2, "t": [0, 1, math.inf]}
     assert job_of(grid).attempt
     want = [oracle.throughput(2, 0.3, 2, t) for t in grid["t"]]
@@ -196,7 +197,7 @@ def test_what_it_does_not_cover_is_left_to_matrices(change, output):
 
 
 def test_it_is_attempted_only_where_it_pays(monkeypatch):
-    monkeypatch.setattr(_plan, "_WORTH_ATTEMPTING", WORTH)
+    monkeypatch.setattr(job, "_WORTH_ATTEMPTING", WORTH)
     assert job_of(LARGE).attempt
     assert job_of(LARGE | {"N": 2}).attempt is None
     assert job_of(LARGE | {"lam": 1, "mu_star": 1}).attempt is None

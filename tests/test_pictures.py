@@ -5,10 +5,10 @@ import pytest
 from matplotlib.figure import Figure
 
 from clogsweep import run
-from clogsweep._dataset import assemble
 from clogsweep._pictures import paper
-from clogsweep._plan import Plan
+from clogsweep._plan.job import Plan
 from clogsweep._request import make_request
+from clogsweep._results.labels import assemble
 
 GRID = {"lam": "log:0.1:10:20", "mu_star": "lin:0.1:1:12", "N": [2, 3]}
 

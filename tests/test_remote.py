@@ -14,10 +14,10 @@ from zarr import Array
 
 import clogsweep
 from clogsweep import run
+from clogsweep._execute.tasks import Work
 from clogsweep._store import locks
 from clogsweep._store.folder import find_folder
 from clogsweep._store.locks import LOCK
-from clogsweep._work import Work
 
 pytestmark = [
     pytest.mark.usefixtures("small_tiles", "here"),

@@ -10,11 +10,11 @@ from oracle import close
 
 import clogsweep
 from clogsweep import run
+from clogsweep._execute.tasks import Work
 from clogsweep._store import journal
 from clogsweep._store.folder import find_folder
 from clogsweep._store.layout import Layout
 from clogsweep._store.locks import locked
-from clogsweep._work import Work
 
 pytestmark = pytest.mark.usefixtures("small_tiles", "here")
 

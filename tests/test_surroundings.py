@@ -11,10 +11,12 @@ import numpy as np
 import pytest
 from oracle import close
 
-from clogsweep import Chain, _compute, _machine, run
+from clogsweep import Chain, run
+from clogsweep._execute import evaluate
 from clogsweep._optimize.problem import Problem
 from clogsweep._request import make_request
 from clogsweep._store.folder import LocalFolder
+from clogsweep._system import machine
 
 GIB = 2**30
 GRID = {"lam": [1.0, 2.0], "N": 1}
@@ -46,11 +48,11 @@ def test_limits_of_control_groups(files, tmp_path, monkeypatch):
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text.format(top=tmp_path))
-    monkeypatch.setattr(_machine, "_PROC", tmp_path)
-    monkeypatch.setattr(_machine, "_quota", _machine._quota.__wrapped__)
+    monkeypatch.setattr(machine, "_PROC", tmp_path)
+    monkeypatch.setattr(machine, "_quota", machine._quota.__wrapped__)
     monkeypatch.setattr("os.sched_getaffinity", lambda _: range(64), raising=False)
     monkeypatch.setattr("psutil.virtual_memory", lambda: types.SimpleNamespace(available=22 * GIB))
-    assert (_machine.free_memory(), _machine.cores()) == (3 * GIB // 4, 3)
+    assert (machine.free_memory(), machine.cores()) == (3 * GIB // 4, 3)
 
 
 @pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
@@ -73,7 +75,7 @@ def test_a_tpu_is_refused_or_passed_over(monkeypatch):
     with pytest.raises(ValueError, match="got 'tpu', whose 64-bit floats are emulated"):
         run("erlang", GRID, device="tpu")
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
-    assert _compute.find_devices("auto")[0].platform == "cpu"
+    assert evaluate.find_devices("auto")[0].platform == "cpu"
 
 
 def test_names_that_differ_by_case_need_a_disk_that_can_tell(here, monkeypatch):

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from .. import __version__
-from .._progress import stage
+from .._system.progress import stage
 from . import cache, console
 
 _HELP = """\

@@ -5,8 +5,8 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from .._input import words
-from .._progress import say, stage
+from .._input import parse
+from .._system.progress import say, stage
 
 
 def _pairs(settings: list[str]) -> dict[str, str]:
@@ -33,7 +33,7 @@ def studies() -> dict[str, str]:
 def models(model: str | None) -> None:
     from ..kernels import _MODELS as MODELS
 
-    for name in [words.choice(model, MODELS, "model")] if model else MODELS:
+    for name in [parse.choice(model, MODELS, "model")] if model else MODELS:
         found = MODELS[name]
         defaults = {k: v for kernel in found.outputs.values() for k, v in kernel.defaults.items()}
         keys = {k: f"{k}={defaults[k]:g}" if k in defaults else k for k in found.parameters}
@@ -77,7 +77,7 @@ def info(store: str, verify: bool) -> int:
         rows.insert(2, ("", "a change is under way, or was cut short and can be run again"))
     for part in ("grid", "points", "defaults", "definition"):
         rows += [
-            (part * (i == 0), f"{key} = {words.brief(x) if isinstance(x, list) else x}")
+            (part * (i == 0), f"{key} = {parse.brief(x) if isinstance(x, list) else x}")
             for i, (key, x) in enumerate(request[part].items())
         ]
     rows += [("carried", ", ".join(layout.carried))] * bool(layout.carried)
@@ -136,8 +136,8 @@ def picture_path(store: str, suffix: str = "") -> Path:
 
 
 def export(store: str, file: Path, settings: list[str], partial: bool, overwrite: bool) -> None:
-    from .. import _export
-    from .._selection import select
+    from .._results.export import export as write
+    from .._results.selection import select
     from .._store.reading import open as open_store
 
     given, dataset = _pairs(settings), open_store(store, partial)
@@ -146,10 +146,10 @@ def export(store: str, file: Path, settings: list[str], partial: bool, overwrite
     if wanted:
         known = list(map(str, dataset))
         dataset = dataset[
-            [words.choice(n, known, "output") for n in words.names(wanted, "outputs")]
+            [parse.choice(n, known, "output") for n in parse.names(wanted, "outputs")]
         ]
     with stage("exporting"):
-        _export.export(dataset, file, overwrite)
+        write(dataset, file, overwrite)
     say(file)
 
 

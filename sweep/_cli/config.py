@@ -18,9 +18,9 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from .._extras import require
-from .._input import words
+from .._input import parse
 from .._input.yaml_file import read_yaml
+from .._system.extras import require
 from ..kernels import _MODELS as MODELS
 from .commands import studies
 
@@ -70,21 +70,21 @@ def _override(word: str, multirun: bool) -> Override:
         _check_launcher(value if key.lstrip("+").startswith("hydra/launcher") else "")
         return Override("hydra", word, False)
     top, *rest = key.lstrip("+~").split(".")
-    if words.match(top, KEYS) is None and (parameter := words.match(top, _PARAMETERS)):
+    if parse.match(top, KEYS) is None and (parameter := parse.match(top, _PARAMETERS)):
         raise ValueError(f"unknown key {top!r}; did you mean 'grid.{parameter}'?")
-    top = words.choice(top, KEYS, "key")
-    key = ".".join([top, *(words.match(part, _PARAMETERS) or part for part in rest)])
+    top = parse.choice(top, KEYS, "key")
+    key = ".".join([top, *(parse.match(part, _PARAMETERS) or part for part in rest)])
     value = "null" if word.startswith("~") else value
     if not value.strip():
         raise ValueError(f"{key} must have a value, got none")
     if top == "study":
-        names = [words.choice(name, studies(), "study") for name in value.split(",")]
+        names = [parse.choice(name, studies(), "study") for name in value.split(",")]
         value = ",".join(names)
     elif key in _PATHS:
         several = multirun and "://" not in value and not Path(value).exists()
         value = ",".join(map(_quote, value.split(",") if several else [value]))
     else:
-        value = words.tidy(value).replace("∞", "inf")
+        value = parse.tidy(value).replace("∞", "inf")
         value = _quote(value) if re.fullmatch(r"range\(.*\)", value) and not multirun else value
         value = re.sub(r"[\w*]*[^\0-\x7f][\w*]*", lambda m: _quote(m[0]), value)
     text = f"{'' if top == 'study' else '++'}{key}={value}"
@@ -92,7 +92,7 @@ def _override(word: str, multirun: bool) -> Override:
         parsed = OverridesParser.create().parse_override(text)
     except HydraException:
         raise ValueError(
-            f"{key} must be a number, a name, an axis or a [list], got {words.brief(value)}"
+            f"{key} must be a number, a name, an axis or a [list], got {parse.brief(value)}"
         ) from None
     if (swept := parsed.is_sweep_override()) and not multirun:
         listed = ",".join(parsed.sweep_string_iterator()) if parsed.is_discrete_sweep() else "A,B"
@@ -104,15 +104,15 @@ def _override(word: str, multirun: bool) -> Override:
 
 
 def _spelled(settings: Any, where: str) -> Settings:
-    found = words.keyed(settings, KEYS, "key", where)
+    found = parse.keyed(settings, KEYS, "key", where)
     if found.get("grid") is not None:
         grid = found["grid"]
         known = (
-            [*_PARAMETERS, *(k for k in grid if not words.match(k, _PARAMETERS))]
+            [*_PARAMETERS, *(k for k in grid if not parse.match(k, _PARAMETERS))]
             if isinstance(grid, dict)
             else []
         )
-        found["grid"] = words.keyed(grid, known, "parameter", "grid")
+        found["grid"] = parse.keyed(grid, known, "parameter", "grid")
     return found
 
 
@@ -142,7 +142,7 @@ class Invocation:
         study = self.own.pop("study", None) or (None if file or "model" in keys else "default")
         self._texts = [override.text for override in self.overrides]
         if study and "study" not in keys:
-            self._texts.insert(0, f"study={words.choice(study, studies(), 'study')}")
+            self._texts.insert(0, f"study={parse.choice(study, studies(), 'study')}")
 
     def settings(self, composed: DictConfig) -> Settings:
         """The study, under the file, under the overrides. Null means "not given"."""

@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any, NoReturn
 
-from .._progress import say
+from .._system.progress import say
 from . import cache
 
 # Seconds that an interrupted command has to release its lock and remove half-written files.

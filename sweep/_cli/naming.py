@@ -6,11 +6,11 @@ import re
 from pathlib import Path
 from typing import Any
 
-from .. import _dataset
-from .._input import words
+from .._input import parse
 from .._request import Request
-from .._store.changes import distance
+from .._results import labels
 from .._store.folder import find_folder
+from .._update.decide import distance
 from .config import Invocation, Settings
 
 # Overrides of these change what is computed, and so the name of the default store.
@@ -32,8 +32,8 @@ def _default(invocation: Invocation, settings: Settings, request: Request) -> st
     name = settings.get("study", request.model.name.split()[0])
     changed = any(o.key.startswith(_DEFINING) and not o.swept for o in invocation.overrides)
     stem = f"results/{invocation.file.stem if invocation.file else name}"
-    extend, overwrite = (words.switch(settings.get(k, False), k) for k in ("extend", "overwrite"))
-    plain, own = f"{stem}.zarr", f"{stem}-{_digest(_dataset.resolved(request))}.zarr"
+    extend, overwrite = (parse.switch(settings.get(k, False), k) for k in ("extend", "overwrite"))
+    plain, own = f"{stem}.zarr", f"{stem}-{_digest(labels.resolved(request))}.zarr"
     if not (extend or overwrite):
         return own if changed else plain
     if Path(plain).exists() or any(override.swept for override in invocation.overrides):
@@ -64,7 +64,7 @@ def store_path(invocation: Invocation, settings: Settings, request: Request) -> 
         return str(value)
 
     if not isinstance(given := settings.get("store", ""), str):
-        raise ValueError(f"store must be a path or a URL, got {words.brief(given)}")
+        raise ValueError(f"store must be a path or a URL, got {parse.brief(given)}")
     store = re.sub(r"\$\{(.*?)\}", fill, given).rstrip("/") or _default(
         invocation, settings, request
     )

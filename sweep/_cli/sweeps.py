@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import _budget, _dataset
-from .._execute import Executor
-from .._input import words
-from .._plan import Plan
-from .._progress import say, stage
+from .._execute.executor import Executor
+from .._input import parse
+from .._plan import budget
+from .._plan.job import Plan
 from .._request import Request, make_request
+from .._results import labels
 from .._run import carry_out
+from .._system.progress import say, stage
 from . import console
 from .commands import picture_path
 from .config import Invocation, Settings
@@ -36,9 +37,9 @@ def _request(settings: Settings) -> Request:
     if "optimize" in settings:
         from .._optimize.problem import Problem
 
-        given = words.keyed(settings["optimize"], _OPTIMIZE, "optimize key", "optimize")
+        given = parse.keyed(settings["optimize"], _OPTIMIZE, "optimize key", "optimize")
         if outputs is not None:
-            raise ValueError(f"outputs must be left out with optimize, got {words.brief(outputs)}")
+            raise ValueError(f"outputs must be left out with optimize, got {parse.brief(outputs)}")
         source = Problem(source, grid=get("grid"), **{"objective": None, "over": {}} | given)
         outputs = source.outputs
     scalars = {"seed": get("seed"), "samples": get("samples")}
@@ -53,7 +54,7 @@ def _pictures(invocation: Invocation, settings: Settings, plan: Plan) -> list[An
 
     given = settings.get("plot", True)
     if not isinstance(given, dict | list):
-        given = [{}] * words.switch(given, "plot")
+        given = [{}] * parse.switch(given, "plot")
         if not given:
             return []
     nothing = {
@@ -61,7 +62,7 @@ def _pictures(invocation: Invocation, settings: Settings, plan: Plan) -> list[An
         for job in plan.jobs
         for name in job.outputs
     }
-    empty = _dataset.assemble(plan, nothing, "")
+    empty = labels.assemble(plan, nothing, "")
     usable: list[Any] = []
     chosen = "plot" in invocation.own or any(key.startswith("plot.") for key in invocation.keys)
     plots: list[Any] = [*(given if isinstance(given, list) else [given]), {}]
@@ -102,7 +103,7 @@ def _job(invocation: Invocation, settings: Settings) -> None:
     )
     store = store_path(invocation, settings, request)
     plan = Plan(request)
-    _budget.check_size(plan)
+    budget.check_size(plan)
     pictures = _pictures(invocation, settings, plan)
     overwrite, extend, dry_run = (get(key, False) for key in ("overwrite", "extend", "dry_run"))
     dataset = carry_out(request, store, overwrite, extend, dry_run, executor)

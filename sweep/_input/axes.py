@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .words import brief, number, tidy, whole
+from .parse import brief, number, tidy, whole
 
 LONGEST_AXIS = 10_000_000
 

@@ -13,9 +13,9 @@ from typing import NamedTuple
 from . import units
 from .headings import Heading, Vocabulary
 from .numerals import is_numeral
+from .parse import brief
 from .table import Table
 from .text import read_text
-from .words import brief
 
 MOST_BYTES = 64 * 2**20
 

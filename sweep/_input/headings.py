@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple, Self
 
 from ..kernels._core.parameters import Parameter
-from . import units, words
+from . import parse, units
 
 _BRACKETED = re.compile(r"(?P<name>.*?\S)(?P<gap>\s*)[(\[](?P<unit>[^()\[\]]*)[)\]]")
 _APPENDED = re.compile(r"(?P<name>.*?\S)(?P<gap> ?/ ?|, ?| in )(?P<unit>.+)")
@@ -20,7 +20,7 @@ class Heading(NamedTuple):
     @classmethod
     def read(cls, cell: str) -> Self:
         """From `t`, `t (s)`, `t [s]`, `t / s` or `t in s`."""
-        text = " ".join(words.tidy(cell).translate(str.maketrans("（）［］", "()[]")).split())
+        text = " ".join(parse.tidy(cell).translate(str.maketrans("（）［］", "()[]")).split())
         found = _BRACKETED.fullmatch(text)
         if (
             not found
@@ -45,13 +45,13 @@ class Vocabulary(NamedTuple):
         for key in self.in_use:
             name = self.parameters[key].long_name
             start, _, symbol = name.rpartition(" ")
-            found |= {name: key, start if words.match(symbol, [key]) else name: key}
+            found |= {name: key, start if parse.match(symbol, [key]) else name: key}
         return {name: key for name, key in found.items() if name}
 
     def meaning(self, name: str) -> str | None:
         """The parameter that a symbol or a long name stands for."""
         long = self.long_names
-        return words.match(name, self.parameters) or long.get(words.match(name, long) or "")
+        return parse.match(name, self.parameters) or long.get(parse.match(name, long) or "")
 
     def resembles(self, name: str) -> str | None:
         """The parameter that this may be a slip for, as are `mu_str` and `t_min`."""
@@ -60,7 +60,7 @@ class Vocabulary(NamedTuple):
             return self.meaning(start)
         spellings = {key: key for key in self.in_use} | self.long_names
         spellings |= {"lamda": "lam", "lambd": "lam"} if "lam" in self.in_use else {}
-        return spellings.get(words.nearest(name, spellings, cutoff=0.8) or "")
+        return spellings.get(parse.nearest(name, spellings, cutoff=0.8) or "")
 
 
 def assign(
@@ -70,7 +70,7 @@ def assign(
     claims: dict[str, list[tuple[int, int]]] = {}
     for i, heading in enumerate(headings):
         key, name = known.meaning(heading.name), heading.name
-        symbol = words.match(name, known.parameters) is not None
+        symbol = parse.match(name, known.parameters) is not None
         if key is None or not (symbol or numeric[i]):
             continue
         recased = name != key and name.lower() == key.lower()

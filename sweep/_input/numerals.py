@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from .words import number, tidy
+from .parse import number, tidy
 
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")  # a thousand, or a decimal?
 _GROUPED = re.compile(

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import axes, headings, numerals, words
+from . import axes, headings, numerals, parse
 from .csv_file import read_csv
 from .headings import Vocabulary
 from .table import Table, from_python, summary
@@ -187,6 +187,6 @@ def _report(table: Table, used: dict[str, int], carried: dict[str, int]) -> str:
     count = len(table.columns[0])
     parts = [f"{table.origin}: {count:,} row{'s' * (count > 1)}", f"used {listed(used)}"]
     parts += [f"carried along {listed(carried)}"] * bool(carried)
-    lines = words.brief(list(table.skipped)).strip("[]")
+    lines = parse.brief(list(table.skipped)).strip("[]")
     parts += [f"commented out: line{'s' * (len(table.skipped) > 1)} {lines}"] * bool(lines)
     return "; ".join(parts)

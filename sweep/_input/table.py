@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import axes, words
+from . import axes, parse
 from .headings import Heading
 
 
@@ -41,7 +41,7 @@ def from_python(given: Any, known: Collection[str], in_grid: Collection[str]) ->
     else:
         raise ValueError(
             "points must be a CSV file's path, a table, a mapping of columns or a list of rows, "
-            f"got {words.brief(given)}"
+            f"got {parse.brief(given)}"
         )
     columns = [_column(values, str(name), known) for name, values in pairs]
     if len(set(map(len, columns))) != 1:
@@ -52,7 +52,7 @@ def from_python(given: Any, known: Collection[str], in_grid: Collection[str]) ->
 
 def _spelled(row: Mapping[Any, Any], known: Collection[str]) -> dict[Any, Any]:
     """Rows may each spell a parameter their own way."""
-    spelled = {words.match(key, known) or key: value for key, value in row.items()}
+    spelled = {parse.match(key, known) or key: value for key, value in row.items()}
     return spelled if len(spelled) == len(row) else dict(row)
 
 
@@ -65,11 +65,11 @@ def _labels(table: Any, in_grid: Collection[str]) -> list[tuple[Any, Any]]:
         levels = map(index.get_level_values, range(index.nlevels))  # type: ignore[union-attr]
         found = [(x.name or "index", x) for x in levels if x.name or x.dtype.kind not in "iu"]
         found = [(name, x) for name, x in found if name not in table.columns]
-    return [(name, x) for name, x in found if not words.match(name, in_grid)]
+    return [(name, x) for name, x in found if not parse.match(name, in_grid)]
 
 
 def _column(values: Any, name: str, known: Collection[str]) -> np.ndarray:
-    if (isinstance(values, str) and words.match(name, known)) or np.ma.is_masked(values):
+    if (isinstance(values, str) and parse.match(name, known)) or np.ma.is_masked(values):
         values = axes.parse(values, f"points.{name}")
     column = np.atleast_1d(np.asarray(values, None if hasattr(values, "dtype") else object))
     if column.ndim > 1 or not column.size:
@@ -91,5 +91,5 @@ _SUMMARIES: dict[str, Callable[[np.ndarray], Sequence[float]]] = {
 
 def summary(label: Any) -> Callable[[np.ndarray], Sequence[float]] | None:
     """The statistic that a label such as `Total` announces."""
-    text = words.tidy(label).lower().rstrip(":.= ") if isinstance(label, str) else ""
+    text = parse.tidy(label).lower().rstrip(":.= ") if isinstance(label, str) else ""
     return next((f for pattern, f in _SUMMARIES.items() if re.fullmatch(pattern, text)), None)

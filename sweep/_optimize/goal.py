@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._input import words
+from .._input import parse
 from ..kernels._core.autodiff import Arguments
 from ..kernels._core.digest import Digest
 from ..kernels._core.kernel import Kernel, standard_settings
@@ -25,15 +25,15 @@ REQUIRED = inspect.Parameter.empty
 def _weighted(weights: Any, model: Model) -> tuple[Callable[..., Any], list[str], str]:
     if not isinstance(weights, Mapping) or not weights:
         raise ValueError(
-            f"objective must be an output, weights or a function, got {words.brief(weights)}"
+            f"objective must be an output, weights or a function, got {parse.brief(weights)}"
         )
     terms = []
     for name, weight in weights.items():
-        factors = [words.match(name, [*model.parameters, *model.names()]) or str(name)]
+        factors = [parse.match(name, [*model.parameters, *model.names()]) or str(name)]
         if isinstance(weight, str) and (key := weight.strip().lstrip("+- ")).isidentifier():
             factors.insert(0, key)
             weight = -1 if weight.strip().startswith("-") else 1
-        terms.append((words.number(weight, f"the weight of {name}"), factors))
+        terms.append((parse.number(weight, f"the weight of {name}"), factors))
 
     def total(**values: Array) -> Any:
         return sum(weight * math.prod(values[f] for f in factors) for weight, factors in terms)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._input import axes, words
+from .._input import axes, parse
 from .._request import find_model
 from ..kernels._core.autodiff import Arguments, shape_of
 from ..kernels._core.digest import Digest
@@ -30,13 +30,13 @@ def _rules(known: Mapping[str, inspect.Parameter]) -> dict[str, Parameter]:
 
 def _bounds(over: Any, rules: dict[str, Parameter], grid: list[Any]) -> Bounds:
     bounds = {}
-    for key, given in words.keyed(over, rules, "parameter of the objective", "over").items():
+    for key, given in parse.keyed(over, rules, "parameter of the objective", "over").items():
         ends = axes.parse(given, f"over.{key}")
         if rules[key].whole:
             raise ValueError(f"over must name real parameters, got the whole number {key}")
         if ends.shape != (2,) or not -np.inf < ends[0] < ends[1] < np.inf:
             raise ValueError(f"over.{key} must be finite bounds [lower, upper], got {given}")
-        if any(words.match(name, rules) == key for name in grid):
+        if any(parse.match(name, rules) == key for name in grid):
             raise ValueError(f"{key} must be given once, got it in both over and the grid")
         bounds[key] = tuple(rules[key].check(f"over.{key}", ends).tolist())
     if not bounds:
@@ -67,9 +67,9 @@ class Problem:
         model, keys = find_model(source, {}), list(grid) if isinstance(grid, Mapping) else []
         self.source, self.goal = source, Goal.read(objective, model, keys)
         self.bounds = _bounds(over, _rules(self.goal.parameters(model)), keys)
-        self.sign = -1 if words.switch(minimize, "minimize") else 1
-        self.starts = words.whole(starts, "starts", 1024)
-        self.steps = words.whole(steps, "steps", 100_000)
+        self.sign = -1 if parse.switch(minimize, "minimize") else 1
+        self.starts = parse.whole(starts, "starts", 1024)
+        self.steps = parse.whole(steps, "steps", 100_000)
         self.outputs = [*self.bounds, "objective", "status"]
         self._models: dict[Model, Model] = {}
 

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from .._files import replacing
-from .._progress import stage
+from .._system.files import replacing
+from .._system.progress import stage
 
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
 _DISTINCT = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]

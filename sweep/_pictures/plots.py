@@ -10,9 +10,9 @@ from matplotlib import colors
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
-from .._progress import stage
 from .._request import find_model
 from .._run import run
+from .._system.progress import stage
 from . import canvas
 from .view import View
 

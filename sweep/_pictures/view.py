@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._input import words
-from .._selection import select
+from .._input import parse
+from .._results.selection import select
 
 KEYS = ("output", "x", "y", "hue", "col", "at", "scale", "curves", "guides")
 
@@ -34,9 +34,9 @@ class View:
 
 def make_view(dataset: xr.Dataset, given: Mapping[str, Any]) -> View:
     """What is not said is chosen from the sizes. Spare dimensions are cut at their middle."""
-    given = {k: v for k, v in words.keyed(given, KEYS, "plot key", "plot").items() if v is not None}
+    given = {k: v for k, v in parse.keyed(given, KEYS, "plot key", "plot").items() if v is not None}
     widest = max(dataset.data_vars, key=lambda name: dataset[name].ndim)
-    output = words.choice(given.get("output", widest), list(map(str, dataset)), "output to plot")
+    output = parse.choice(given.get("output", widest), list(map(str, dataset)), "output to plot")
     unlabelled = {
         dim: np.arange(n) for dim, n in dataset.sizes.items() if dim not in dataset.coords
     }
@@ -45,7 +45,7 @@ def make_view(dataset: xr.Dataset, given: Mapping[str, Any]) -> View:
     roles: dict[str, str] = {}
     for role in ("x", "y", "hue", "col"):
         if role in given:
-            roles[role] = words.choice(given[role], names, f"coordinate for plot.{role}")
+            roles[role] = parse.choice(given[role], names, f"coordinate for plot.{role}")
     # A parameter that an override has made a scalar needs no panel or colour.
     roles = {r: name for r, name in roles.items() if dataset[name].ndim or r in ("x", "y")}
     sizes = {str(dim): n for dim, n in dataset[output].sizes.items()}
@@ -82,8 +82,8 @@ def make_view(dataset: xr.Dataset, given: Mapping[str, Any]) -> View:
         if not order.size:
             raise ValueError(f"{name} must have a finite value to be plotted, got only inf")
         cut[name] = order[:: -(-order.size // _MOST_PIXELS)]
-    scale = words.choice(given["scale"], ("lin", "log"), "scale") if "scale" in given else None
-    guides = words.keyed(given.get("guides", {}), names, "coordinate", "plot.guides")
+    scale = parse.choice(given["scale"], ("lin", "log"), "scale") if "scale" in given else None
+    guides = parse.keyed(given.get("guides", {}), names, "coordinate", "plot.guides")
     return View(
         dataset.isel(cut),
         output,
@@ -92,8 +92,8 @@ def make_view(dataset: xr.Dataset, given: Mapping[str, Any]) -> View:
         roles.get("hue"),
         roles.get("col"),
         scale,
-        words.names(given["curves"], "plot.curves") if "curves" in given else [],
-        {key: words.number(value, f"plot.guides.{key}") for key, value in guides.items()},
+        parse.names(given["curves"], "plot.curves") if "curves" in given else [],
+        {key: parse.number(value, f"plot.guides.{key}") for key, value in guides.items()},
         ticks,
     )
 

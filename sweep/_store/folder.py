@@ -19,9 +19,9 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import zarr.storage
 
-from .._extras import require
-from .._files import StoreError, writing
-from .._input.words import brief
+from .._input.parse import brief
+from .._system.extras import require
+from .._system.files import StoreError, writing
 from . import MARKS, METADATA, Document
 
 T = TypeVar("T")

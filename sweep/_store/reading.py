@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 import xarray as xr
 
-from .._progress import stage
+from .._system.progress import stage
 from . import MARKS
 from .finding import read_layout
 from .folder import find_folder

@@ -8,18 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from .. import _budget, _dataset
-from .._compute import evaluate
-from .._execute import Executor, interruptibly
-from .._input import axes, words
+from .._execute.evaluate import evaluate
+from .._execute.executor import Executor, interruptibly
+from .._execute.tasks import Backlog, Work
+from .._input import axes, parse
 from .._input.points import Column
-from .._plan import Job, Plan
+from .._plan import budget
+from .._plan.job import Job, Plan
 from .._request import POINT, Axis, Request, check_complete
-from .._work import Backlog, Work
-from . import MARKS, Document, growth, journal, metadata, reading
-from .finding import find_layout
-from .folder import Folder
-from .layout import Layout, array_document, chunk_of, dims_of, marks_document
+from .._results import labels
+from .._store import MARKS, Document, journal, metadata, reading
+from .._store.finding import find_layout
+from .._store.folder import Folder
+from .._store.layout import Layout, array_document, chunk_of, dims_of, marks_document
+from . import union
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class Stage:
             metadata.write_record(before)
         if self.switches:
             journal.begin(layout, before)
-        coordinates = _dataset.coordinates(self.work.plan)
+        coordinates = labels.coordinates(self.work.plan)
         for name in layout.coordinates:
             if layout.coordinate(name) is None or not layout.present(name).all():
                 layout.put_coordinate(name, coordinates[name].values)
@@ -106,7 +108,7 @@ def stages(
     fresh = Plan(request, executor.accelerated)
     if before is None:
         return [_switch(folder, fresh, None, executor)]
-    _budget.check(fresh)
+    budget.check(fresh)
     held, differences = _compare(before, request)
     if overwrite:
         # Repeating an overwrite that was cut short finishes it.
@@ -120,8 +122,8 @@ def stages(
             f"Use {remedy} or another store"
         )
     assert held is not None
-    grown = growth.union(held, request)
-    origins, draft = growth.origins(held, grown), Plan(grown)
+    grown = union.union(held, request)
+    origins, draft = union.origins(held, grown), Plan(grown)
     tiles = {
         name: chunk_of(before.nodes[name])[: len(job.dims)]
         for job in Plan(held).jobs
@@ -139,7 +141,7 @@ def stages(
     changed = [n for n in held.outputs if n not in tiles or origins.keys() & draft.job(n).dims]
     kept = {name: tile for name, tile in tiles.items() if name not in changed}
     plan = Plan(grown, executor.accelerated, kept, changed)
-    return [*first, _switch(folder, plan, before, executor, growth.Inheriting(before, origins))]
+    return [*first, _switch(folder, plan, before, executor, union.Inheriting(before, origins))]
 
 
 def distance(folder: Folder, request: Request) -> int | None:
@@ -147,7 +149,7 @@ def distance(folder: Folder, request: Request) -> int | None:
     with contextlib.suppress(ValueError):
         layout = find_layout(folder, request.parameters)
         if held := layout and _compare(layout, request)[0]:
-            growth.union(held, request)
+            union.union(held, request)
             return int(bool(_differences(replace(held, outputs=request.outputs), request)))
     return None
 
@@ -163,7 +165,7 @@ def _confirm(layout: Layout, held: Request, executor: Executor) -> None:
             places = [{d: (n - 1) * i // 4 for d, n in sizes.items()} for i in range(5)]
             for place in [*places, {d: min(chunk[d], n) - 1 for d, n in sizes.items()}]:
                 if sizes != dict(
-                    zip(_dataset.output_dims(Plan(held), name), job.shape + job.states, strict=True)
+                    zip(labels.output_dims(Plan(held), name), job.shape + job.states, strict=True)
                 ):
                     same = False
                 else:
@@ -184,7 +186,7 @@ def _confirm(layout: Layout, held: Request, executor: Executor) -> None:
 def _environments(before: Layout | None, executor: Executor) -> list[Document]:
     known, now = (
         before.provenance["environments"] if before else [],
-        _dataset.environment(executor.hardware),
+        labels.environment(executor.hardware),
     )
     return known if now in known else [*known, now]
 
@@ -201,9 +203,9 @@ def _switch(
     plan: Plan,
     before: Layout | None,
     executor: Executor,
-    inheriting: growth.Inheriting | None = None,
+    inheriting: union.Inheriting | None = None,
 ) -> Stage:
-    _budget.check(plan)
+    budget.check(plan)
     old = before.nodes if before else {}
     kept = before if inheriting else None
 
@@ -212,7 +214,7 @@ def _switch(
         return attrs | {k: v for k, v in found.items() if k not in ("coordinates", "_FillValue")}
 
     nodes: dict[str, Document] = {}
-    coordinates, same = _dataset.coordinates(plan), set()
+    coordinates, same = labels.coordinates(plan), set()
     for name, (dims, values, attrs) in coordinates.items():
         shape, dtype = values.shape, values.dtype.name
         nodes[name] = array_document(dims, shape, shape, dtype, edited(name, attrs), old.get(name))
@@ -229,7 +231,7 @@ def _switch(
         if name in plan.tiles:
             nodes[name], nodes[marks] = old[name], old[marks]
             continue
-        dims, attrs = _dataset.output_dims(plan, name), _dataset.output_attrs(plan, name)
+        dims, attrs = labels.output_dims(plan, name), labels.output_attrs(plan, name)
         shape, chunk = job.shape + job.states, job.tile + job.states
         nodes[name] = array_document(
             dims, shape, chunk, "float64", edited(name, attrs), old.get(name)
@@ -242,7 +244,7 @@ def _switch(
             f"{' and '.join(alike[:2])}; rename one"
         )
 
-    attrs = _dataset.root_attrs(plan.request, _environments(kept, executor))
+    attrs = labels.root_attrs(plan.request, _environments(kept, executor))
     attrs["coordinates"] = " ".join(name for name, c in coordinates.items() if c.dims != (name,))
     layout = Layout(folder, attrs, nodes)
     changed = set(before.coordinates) - set(before.carried) - same if before else set()
@@ -275,14 +277,14 @@ def _compare(layout: Layout, request: Request) -> tuple[Request | None, list[str
     if layout.inferred:  # nothing else says in which order they were
         keys = [key for key in {**request.axes, **values} if key in keys]
     held = {key: Axis(values[key], next(iter(dims_of(layout.nodes[key])), None)) for key in keys}
-    labels = {key: layout.nodes[key]["attributes"] for key in layout.carried}
+    attrs = {key: layout.nodes[key]["attributes"] for key in layout.carried}
     carried = {
-        k: Column(values[k], x.get("long_name", k), x.get("units", "")) for k, x in labels.items()
+        k: Column(values[k], x.get("long_name", k), x.get("units", "")) for k, x in attrs.items()
     }
     stored = replace(request, axes=held, outputs=tuple(record["outputs"]), carried=carried)
     try:
         check_complete(stored)
-        now, close = _dataset.resolved(stored), _dataset.fingerprint(stored)
+        now, close = labels.resolved(stored), labels.fingerprint(stored)
         was = layout.provenance.get("fingerprint", {})
         changed = [
             k
@@ -311,7 +313,7 @@ def _differences(stored: Request, asked: Request) -> list[str]:
         old, new = stored.axes.get(key), asked.axes.get(key)
         alike = old and new and (old.dim, old.values.shape) == (new.dim, new.values.shape)
         if old and new and alike:
-            unequal = np.flatnonzero(growth.snap(new.values, old.values) != old.values)
+            unequal = np.flatnonzero(union.snap(new.values, old.values) != old.values)
             if unequal.size and old.values.size > 8 and not axes.spacing(old.values):
                 found.append(
                     _versus(f"{key}[{unequal[0]}]", *(x.values[unequal[0]] for x in (old, new)))
@@ -323,7 +325,7 @@ def _differences(stored: Request, asked: Request) -> list[str]:
     for name in [name for name in stored.carried if name in asked.carried and not found]:
         old_column, new_column = (x.carried[name].values for x in (stored, asked))
         if axes.digest(old_column) != axes.digest(new_column):
-            shown = (words.brief(x.tolist()) for x in (old_column, new_column))
+            shown = (parse.brief(x.tolist()) for x in (old_column, new_column))
             found.append(_versus(f"the column {name}", *shown))
     if not found and list(stored.sizes) != list(asked.sizes):
         found.append(_versus("the order of dimensions", list(stored.sizes), list(asked.sizes)))

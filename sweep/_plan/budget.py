@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ._compute import call, failures, full_tile
-from ._execute import Executor
-from ._machine import cores, free_memory
-from ._plan import Job, Plan, Selection
-from ._work import Backlog
+from .._execute.evaluate import call, failures, full_tile
+from .._execute.executor import Executor
+from .._execute.tasks import Backlog
+from .._system.machine import cores, free_memory
+from .job import Job, Plan, Selection
 
 MOST_BYTES = 2**47
 MOST_TILES = 20_000_000

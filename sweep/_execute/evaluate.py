@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from ._input import words
-from ._plan import Box, Job, Selection
-from ._progress import stage
-from .kernels._core.autodiff import Arguments
-from .kernels._core.kernel import Kernel, standard_settings
+from .._input import parse
+from .._plan.job import Box, Job, Selection
+from .._system.progress import stage
+from ..kernels._core.autodiff import Arguments
+from ..kernels._core.kernel import Kernel, standard_settings
 
 Values = dict[str, np.ndarray]
 
@@ -21,12 +21,12 @@ DEVICES = ("auto", "cpu", "gpu", "cuda")
 
 
 def check_device(device: Any) -> str:
-    if words.match(device, ["tpu"]):
+    if parse.match(device, ["tpu"]):
         raise ValueError(
             "device must be auto, cpu or gpu, got 'tpu', whose 64-bit floats are emulated with the "
             "range of 32-bit ones, which these kernels exceed"
         )
-    return words.choice(device, DEVICES, "device")
+    return parse.choice(device, DEVICES, "device")
 
 
 def find_devices(device: str) -> list[Any]:

@@ -9,11 +9,11 @@ import types
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from . import _dask_worker
-from ._compute import Values, find_devices
-from ._progress import stage
-from ._store.folder import LockLost
-from ._work import Task, Work
+from .._store.folder import LockLost
+from .._system.progress import stage
+from . import dask_worker
+from .evaluate import Values, find_devices
+from .tasks import Task, Work
 
 _LOOPBACK = "127.0.0.1"
 
@@ -37,7 +37,7 @@ def _script_hidden() -> Iterator[None]:
     """A new process runs its parent's main module again, so another one stands in for it."""
     script = sys.modules["__main__"]
     sys.modules["__main__"] = stand_in = types.ModuleType("__main__")
-    vars(stand_in).update(vars(script), __spec__=_dask_worker.__spec__)
+    vars(stand_in).update(vars(script), __spec__=dask_worker.__spec__)
     try:
         yield
     finally:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._compute import Values, evaluate, evaluate_tile, pad_states
+from .._execute.evaluate import Values, evaluate, evaluate_tile, pad_states
 from .._input.points import Column
-from .._plan import Box, Job, Selection
+from .._plan.job import Box, Job, Selection
 from .._request import POINT, Axis, Request
-from .layout import Layout, chunk_of, dims_of
+from .._store.layout import Layout, chunk_of, dims_of
 
 
 def snap(values: np.ndarray, onto: np.ndarray) -> np.ndarray:

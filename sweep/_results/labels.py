@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ._input import axes
-from ._plan import STATE, Plan
-from ._request import POINT, Request
-from ._store import FORMAT
+from .._input import axes
+from .._plan.job import STATE, Plan
+from .._request import POINT, Request
+from .._store import FORMAT
 
 
 class Coordinate(NamedTuple):

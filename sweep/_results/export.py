@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from . import _budget
-from ._extras import require
-from ._files import replacing
-from ._store.folder import LocalFolder
+from .._plan import budget
+from .._store.folder import LocalFolder
+from .._system.extras import require
+from .._system.files import replacing
 
 
 def export(dataset: xr.Dataset, path: Path, overwrite: bool) -> None:
@@ -30,8 +30,8 @@ def export(dataset: xr.Dataset, path: Path, overwrite: bool) -> None:
     )
     if needed > free:
         raise ValueError(
-            f"{path} must fit in the {_budget.size(free)} free on its disk, got about "
-            f"{_budget.size(needed)}; export a selection"
+            f"{path} must fit in the {budget.size(free)} free on its disk, got about "
+            f"{budget.size(needed)}; export a selection"
         )
     with replacing(path) as partial:
         (_write_csv if suffix == ".csv" else _write_netcdf)(dataset, partial)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ._compute import Values, evaluate_tile
-from ._plan import Box, Job, Plan
+from .._plan.job import Box, Job, Plan
+from .evaluate import Values, evaluate_tile
 
 
 class Task(NamedTuple):

@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ._input import words
+from .._input import parse
 
 
 def select(dataset: xr.Dataset, wanted: Mapping[str, Any]) -> xr.Dataset:
     known = list(map(str, {**dataset.coords, **dataset.sizes}))
-    for key, given in words.keyed(wanted, known, "coordinate", "a selection").items():
+    for key, given in parse.keyed(wanted, known, "coordinate", "a selection").items():
         coordinate = dataset[key]
         values = np.atleast_1d(coordinate.values)
         index: Any
         if values.dtype.kind not in "iuf":
             index = _labelled(key, list(map(str, values)), given)
         elif isinstance(given, str) and ".." in given:
-            low, high = (words.number(end, f"each end of {key}") for end in given.split("..", 1))
+            low, high = (parse.number(end, f"each end of {key}") for end in given.split("..", 1))
             slack = 1e-12 * np.abs(np.where(np.isfinite(values), values, 0))
             index = np.flatnonzero((values >= low - slack) & (values <= high + slack))
             if not index.size:
@@ -41,9 +41,9 @@ def _labelled(key: str, labels: list[str], given: Any) -> list[int]:
     """The rows with one of the given labels. Text that is itself a label is not a list."""
     wanted = given if isinstance(given, list) else [str(given)]
     if wanted[0] not in labels and str(given).startswith("["):
-        wanted = words.names(wanted, key) if len(wanted) > 1 else words.names(wanted[0], key)
+        wanted = parse.names(wanted, key) if len(wanted) > 1 else parse.names(wanted[0], key)
     wanted = [
-        words.choice(str(x).strip(), dict.fromkeys(labels), f"value of {key}") for x in wanted
+        parse.choice(str(x).strip(), dict.fromkeys(labels), f"value of {key}") for x in wanted
     ]
     return [i for i, label in enumerate(labels) if label in wanted]
 
@@ -55,7 +55,7 @@ def _outside(key: str, values: np.ndarray, given: Any) -> ValueError:
 
 def _nearest(key: str, values: np.ndarray, given: Any) -> int:
     """A real value stands for the nearest one within the axis. A whole number must be on it."""
-    x = words.number(given, key)
+    x = parse.number(given, key)
     same = np.isclose(values, x, rtol=1e-9, atol=0)
     if same.any():
         return int(same.argmax())

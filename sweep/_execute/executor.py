@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from . import _cluster
-from ._compute import check_device, find_devices
-from ._extras import require
-from ._input import words
-from ._machine import cores
-from ._progress import stage
-from ._work import Backlog, Task, Work
+from .._input import parse
+from .._system.extras import require
+from .._system.machine import cores
+from .._system.progress import stage
+from . import cluster
+from .evaluate import check_device, find_devices
+from .tasks import Backlog, Task, Work
 
 T = TypeVar("T")
 
@@ -61,10 +61,10 @@ def _reuse_pages() -> None:
 class Executor:
     def __init__(self, executor: Any, scheduler: Any, workers: Any, device: Any) -> None:
         self.device = check_device(device)
-        self.workers = None if workers is None else words.whole(workers, "workers", 4096)
+        self.workers = None if workers is None else parse.whole(workers, "workers", 4096)
         if hasattr(executor, "scheduler_info"):
             executor, scheduler = "dask", executor
-        self.dask = words.choice(executor, ("local", "dask"), "executor") == "dask"
+        self.dask = parse.choice(executor, ("local", "dask"), "executor") == "dask"
         self.scheduler = scheduler
         if self.dask:
             require("distributed", "dask", "executor=dask")
@@ -95,9 +95,7 @@ class Executor:
             return
         with stage("computing", count) as bar:
             if self.dask:
-                _cluster.execute(
-                    work, backlog, bar.advance, self.scheduler, self.lanes, self.device
-                )
+                cluster.execute(work, backlog, bar.advance, self.scheduler, self.lanes, self.device)
             else:
                 # One thread more keeps the cores busy while another waits on Python or the store.
                 threads = self.lanes + (self.workers is None and len(self.devices) == 1)

@@ -9,10 +9,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ._request import Request
-from .kernels._core.autodiff import Arguments
-from .kernels._core.kernel import Attempt, Kernel
-from .kernels._core.parameters import Count, Times
+from .._request import Request
+from ..kernels._core.autodiff import Arguments
+from ..kernels._core.kernel import Attempt, Kernel
+from ..kernels._core.parameters import Count, Times
 
 STATE = "state"
 

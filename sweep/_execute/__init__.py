@@ -1,0 +1,1 @@
+"""Computing a plan's tiles: compiling, threads and Dask."""

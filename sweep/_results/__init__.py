@@ -1,0 +1,1 @@
+"""Results as a Dataset: labelling, selecting and exporting them."""

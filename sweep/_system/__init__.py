@@ -1,0 +1,1 @@
+"""The process's surroundings: limits, terminal, files and optional packages."""
