@@ -29,7 +29,7 @@ from ._core.parameters import (
 from ._markov import Description
 from ._model import Model
 from ._search.peaks import PROMINENCE
-from ._special.elementary import TINY, mean_wait, safe, share, unbounded
+from ._special.elementary import TINY, mean_wait, proportion, safe, unbounded
 
 
 def _describe(
@@ -75,11 +75,13 @@ def _open_and_blocked(
 ) -> tuple[Array, Array]:
     blocking = _blocking(lam, mu_star, N, mu)
     frozen, full = (lam == 0) & (mu_star == 0), initial == N.value
-    return share(mu_star, blocking) + (frozen & ~full), share(blocking, mu_star) + (frozen & full)
+    return proportion(mu_star, blocking) + (frozen & ~full), proportion(blocking, mu_star) + (
+        frozen & full
+    )
 
 
 def _throughput(lam: Real, mu_star: Real, N: Count, mu: Real, initial: Array) -> Array:
-    return lam * share(mu_star, _blocking(lam, mu_star, N, mu))
+    return lam * proportion(mu_star, _blocking(lam, mu_star, N, mu))
 
 
 def _p_blocked(lam: Real, mu_star: Real, N: Count, mu: Real, initial: Array) -> Array:

@@ -11,7 +11,7 @@ from ._channel import single
 from ._core.parameters import Capacity, Count, ExitRate, Intensity, Real, Start
 from ._markov import Description
 from ._model import Model
-from ._special.elementary import share
+from ._special.elementary import proportion
 
 
 def _describe(lam: Intensity, N: Capacity, mu: ExitRate = 1.0, initial: Start = 0) -> Description:
@@ -25,17 +25,17 @@ def _overflow(lam: Real, N: Count, mu: Real) -> Array:
     """The intensity that N - 1 servers would lose, by Erlang's recurrence."""
 
     def add_server(k: Array, lost: Array) -> Array:
-        return jnp.where(k < N.value, lam * share(lost, k * mu), lost)
+        return jnp.where(k < N.value, lam * proportion(lost, k * mu), lost)
 
     return lax.fori_loop(1, jnp.max(N.value), add_server, lam + jnp.zeros_like(mu * N.value))
 
 
 def _throughput(lam: Real, N: Count, mu: Real, initial: Array) -> Array:
-    return lam * share(N.value * mu, _overflow(lam, N, mu))
+    return lam * proportion(N.value * mu, _overflow(lam, N, mu))
 
 
 def _p_blocked(lam: Real, N: Count, mu: Real, initial: Array) -> Array:
-    return share(_overflow(lam, N, mu), N.value * mu)
+    return proportion(_overflow(lam, N, mu), N.value * mu)
 
 
 def _occupancy(lam: Real, N: Count, mu: Real, initial: Array) -> Array:

@@ -26,7 +26,7 @@ from ._core.parameters import (
     is_traced,
 )
 from ._model import Model
-from ._special.elementary import decay_moment, mean_wait, periods, safe, share
+from ._special.elementary import decay_moment, mean_wait, periods, proportion, safe
 from ._special.poisson import poisson
 
 Blockage = Annotated[Real, Parameter("blockage time τ_b", 1, positive=True)]
@@ -80,14 +80,14 @@ def _single(lam: Real, tau_b: Real, t: Array) -> tuple[Array, Array]:
     zero = jnp.zeros_like(likely)
     is_open, blocked = lax.fori_loop(0, _TERMS, add, (zero, zero))
     steady = jnp.sqrt(likely) > 2 * (1 + load)
-    blocked = jnp.where(steady, share(load, 1.0), jnp.where(rare, blocked, 1 - is_open))
-    return jnp.where(steady, share(1.0, load), is_open), blocked
+    blocked = jnp.where(steady, proportion(load, 1.0), jnp.where(rare, blocked, 1 - is_open))
+    return jnp.where(steady, proportion(1.0, load), is_open), blocked
 
 
 def _state(lam: Real, tau_b: Real, N: Count, t: Time, tau: Real, ago: Real) -> list[Array]:
     """The chances of being open and of being blocked at the time t - ago; both 0 before time 0."""
     odds = lam * tau_b * _beta(lam * tau, N)
-    chances = [share(1.0, odds), share(odds, 1.0)]
+    chances = [proportion(1.0, odds), proportion(odds, 1.0)]
     if not t.finite:
         return chances
     running = (t.value >= ago) & (t.value < jnp.inf)

@@ -110,7 +110,7 @@ def _kernels(model: Model, outputs: Any) -> dict[str, Kernel]:
         with contextlib.suppress(ValueError):
             spelled = model.kernel(name)
         kernel = spelled or model.kernel(parse.match(name, model.names()) or name)
-        kernels |= {key: model.kernel(key) for key in (kernel.name, *kernel.traits.beside)}
+        kernels |= {key: model.kernel(key) for key in (kernel.name, *kernel.traits.companions)}
     return kernels
 
 

@@ -91,7 +91,7 @@ def carry_out(
     plan, backlogs = stages[-1].work.plan, [Backlog(step.work) for step in stages]
     problem = budget.shortage(plan, sum(b.nbytes for b in backlogs), folder.free())
     if dry_run:
-        return _rehearse(plan, backlogs, execute, True, problem)
+        return _dry_run(plan, backlogs, execute, True, problem)
     if problem:
         raise ValueError(problem)
     if any(map(len, backlogs)) or not all(step.settled() for step in stages):
@@ -111,7 +111,7 @@ def _in_memory(plan: Plan, dry_run: bool, execute: Executor) -> xr.Dataset:
     budget.check(plan)
     problem = budget.shortage(plan, plan.nbytes, None)
     if dry_run:
-        return _rehearse(plan, [Backlog(Work(plan, None))], execute, False, problem)
+        return _dry_run(plan, [Backlog(Work(plan, None))], execute, False, problem)
     if problem:
         raise ValueError(problem)
     memory = Memory(plan)
@@ -120,7 +120,7 @@ def _in_memory(plan: Plan, dry_run: bool, execute: Executor) -> xr.Dataset:
     return labels.assemble(plan, memory.arrays, execute.hardware)
 
 
-def _rehearse(
+def _dry_run(
     plan: Plan, backlogs: list[Backlog], execute: Executor, stored: bool, problem: str | None
 ) -> xr.Dataset:
     with stage("timing a tile"):

@@ -74,7 +74,7 @@ def test_every_kernel_lowers_for_cuda(name, x64, monkeypatch):
     kernels = list(model.outputs.values())
     if name == "erlang":
         kernels.append(model.kernel("dmax_throughput_over_lam_dt"))
-    kernels += [k for k in (model.simulated or model).outputs.values() if k.traits.beside]
+    kernels += [k for k in (model.simulated or model).outputs.values() if k.traits.companions]
     times = [np.linspace(0, 1, 5), np.array([3.0, 1.0, 2.0, math.inf])]
     for number, kernel in enumerate(kernels):
         given = kernel.defaults | base(model) | {"lam": np.ones((2, 1)), "t": times[number % 2]}

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .._core.autodiff import Arguments, shape_of
 from .._core.parameters import Count, Real, is_traced
-from .._markov import Description, Dynamics, Fraction, Generator, Transform
+from .._markov import Description, Dynamics, Generator, Rational, Transform
 
 
 def size(arguments: Arguments) -> int:
@@ -53,7 +53,7 @@ def describe(lam: Real, mu: Real, N: Count, initial: Array, flush: Real | None) 
     )
 
 
-def _fraction(reward: str, s: Array, given: Arguments) -> Fraction:
+def _rational(reward: str, s: Array, given: Arguments) -> Rational:
     """The transform of a reward of a channel that starts empty.
 
     Let p[k] be the transforms of the probabilities, `flux` that of the rate of blocking, and S the
@@ -98,13 +98,13 @@ def _fraction(reward: str, s: Array, given: Arguments) -> Fraction:
     q = flux + s * total
     unturned = jnp.minimum(lowest, q.imag) >= 0
     damped = (flux * x) ** 2 <= (q.real**2 + q.imag**2) * ((s.real + x) ** 2 + s.imag**2)
-    return Fraction(a, b, s + blocking, x, unturned | damped)
+    return Rational(a, b, s + blocking, x, unturned | damped)
 
 
 def dynamics(describe: Callable[..., Description]) -> Dynamics:
     transform = Transform(
         ("throughput", "occupancy"),  # p_blocked is too often tiny beside its largest value
-        _fraction,
+        _rational,
         lambda given: not given["initial"].any(),
         ("lam", "mu", "N"),
     )

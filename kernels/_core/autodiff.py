@@ -45,7 +45,9 @@ def with_slope(f: Function, name: str) -> Function:
         t = x.value
         stretch = jnp.where((t > 0) & (t < jnp.inf), t, 1.0)
         y, dy = jax.jvp(
-            lambda t: f(arguments | {name: replace(x, value=t, varied=True)}), (t,), (stretch,)
+            lambda t: f(arguments | {name: replace(x, value=t, differentiated=True)}),
+            (t,),
+            (stretch,),
         )
         return y, jax.tree.map(
             lambda d: d if _is_discrete(d) else d / _align(stretch, d, arguments), dy

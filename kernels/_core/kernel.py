@@ -47,11 +47,11 @@ class Traits:
     # The length of the trailing `state` axis, for an output that has one.
     states: Callable[[Arguments], int] | None = None
     # Whether NaN is an answer, meaning "no maximum".
-    gaps: bool = False
+    may_be_nan: bool = False
     # What a NaN means otherwise.
     failure: str = "the numbers there leave the range of 64-bit floats"
     # Outputs that a sweep always gives along with this one.
-    beside: tuple[str, ...] = ()
+    companions: tuple[str, ...] = ()
     # Raises ValueError on a combination of arguments that has no answer.
     check: Callable[[Arguments], None] = lambda _: None
     # Rough nanoseconds per point. It sizes tiles, and decides whether an attempt is worth making.

@@ -46,7 +46,7 @@ class Times:
     infinite: bool = _static(True)  # some may be infinite
     even: bool = _static(False)  # they rise in equal steps
     from_zero: bool = _static(False)  # the first is 0
-    varied: bool = _static(False)  # a derivative is being taken along them
+    differentiated: bool = _static(False)  # a derivative is being taken along them
     windows: Any = None  # what the host has prepared for inverting a Laplace transform
 
     @classmethod

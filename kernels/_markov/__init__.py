@@ -2,6 +2,6 @@
 
 from .dynamics import MOST_STATES, Description, Dynamics
 from .generator import Generator
-from .laplace import Fraction, Transform
+from .laplace import Rational, Transform
 
-__all__ = ["MOST_STATES", "Description", "Dynamics", "Fraction", "Generator", "Transform"]
+__all__ = ["MOST_STATES", "Description", "Dynamics", "Rational", "Generator", "Transform"]

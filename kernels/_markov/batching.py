@@ -37,7 +37,7 @@ def _block(size: int, count: int) -> int:
     return min(even + -even % 4, most, count)  # whole vectors
 
 
-def each(chains: Chains, solve: Callable[..., T], shape: tuple[int, ...], *extra: Array) -> T:
+def map_blocks(chains: Chains, solve: Callable[..., T], shape: tuple[int, ...], *extra: Array) -> T:
     """Call solve(process, *extra) on blocks of all chains in `shape`. Returns [chain, ...]."""
     count = math.prod(shape)
     block = _block(chains.size, count)
@@ -64,7 +64,7 @@ def platform() -> str:
     return getattr(device, "platform", device) or jax.default_backend()
 
 
-def tied(chains: tuple[int, ...], times: tuple[int, ...]) -> bool:
+def share_an_axis(chains: tuple[int, ...], times: tuple[int, ...]) -> bool:
     """Whether chains and times of these shapes vary along the same axis."""
     return any(c != 1 and t != 1 for c, t in zip(chains[::-1], times[::-1], strict=False))
 
@@ -83,8 +83,8 @@ def at_finite_times(chains: Chains, t: Times) -> Array:
     shape = jnp.broadcast_shapes(*shapes)
     valid = (t.value >= 0) & (t.value < jnp.inf)
     times = safe(valid, t.value, 0.0)
-    if tied(*shapes) or times.size <= FEW_TIMES:
-        values = each(chains, routes.paired, shape, times).reshape(*shape, -1)
+    if share_an_axis(*shapes) or times.size <= FEW_TIMES:
+        values = map_blocks(chains, routes.paired, shape, times).reshape(*shape, -1)
     else:
         values = interleave(_shared(chains, shapes[0], t, times.ravel()), *shapes)
     if t.infinite:  # only times that the host has not seen can be negative or NaN
@@ -102,7 +102,7 @@ def _shared(chains: Chains, shape: tuple[int, ...], t: Times, times: Array) -> A
         generator, start, rewards = process
         # A stretch cannot move t = 0, where the first terms of the Taylor series stand in.
         terms = [product(start[None], rewards).transpose(2, 0, 1)]
-        if t.varied:
+        if t.differentiated:
             for k in range(1, 4):
                 rewards = (generator.gather(rewards) - generator.exits[:, None] * rewards) / k
                 terms.append(product(start[None], rewards).transpose(2, 0, 1))
@@ -113,10 +113,12 @@ def _shared(chains: Chains, shape: tuple[int, ...], t: Times, times: Array) -> A
         )
         return found, terms
 
-    found, terms = each(chains, solve, shape)
+    found, terms = map_blocks(chains, solve, shape)
     count, _, rewards = terms[0].shape
     values = routes.multiply(*found) if isinstance(found, tuple) else found
     values = values.reshape(count, -1, rewards)[:, : times.size]
     return (
-        jnp.where(fixed[:, None] > 0, values, horner(terms, times[:, None])) if t.varied else values
+        jnp.where(fixed[:, None] > 0, values, horner(terms, times[:, None]))
+        if t.differentiated
+        else values
     )

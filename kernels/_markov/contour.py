@@ -31,7 +31,7 @@ class Contour:
     scale: float
     tilt: float
     length: float
-    anchors: int  # Chebyshev points in log t, between which f is interpolated
+    chebyshev_points: int  # in log t, between which f is interpolated
 
     @property
     def nodes(self) -> np.ndarray:
@@ -57,11 +57,11 @@ class Contour:
 
     @property
     def _chebyshev(self) -> np.ndarray:
-        return np.cos(np.pi * (np.arange(self.anchors) + 0.5) / self.anchors)
+        return np.cos(np.pi * (np.arange(self.chebyshev_points) + 0.5) / self.chebyshev_points)
 
     @functools.cached_property
     def weights(self) -> np.ndarray:
-        """[part, anchor]: from the real and then the imaginary parts of s F(s) to f."""
+        """[part, point]: from the real and then the imaginary parts of s F(s) to f."""
         z = np.append(self._tip, self.edge(np.geomspace(_TIP, 1e3 * SPAN, 4 * self.count)))
         basis = _parts(self._basis(z))
         wanted = _parts(np.exp(z[:, None] * SPAN ** ((self._chebyshev - 1) / 2)))
@@ -72,7 +72,7 @@ class Contour:
         return rough + right @ (left.T @ (wanted - basis @ rough))
 
     def factors(self, t: np.ndarray) -> list[np.ndarray]:
-        """Matrices whose product is [part, time]. Many times are cheaper by way of the anchors."""
+        """Matrices whose product is [part, time]. Many times are cheaper by way of Chebyshev points."""
         x = self._chebyshev[:, None]
         gaps = 1 + 2 * np.log(t) / math.log(SPAN) - x
         terms = np.resize([1, -1], x.shape) * np.sqrt(1 - x**2) / np.where(gaps, gaps, 1e-100)
@@ -137,7 +137,7 @@ def cuts(t: np.ndarray) -> list[int]:
     return found[::-1]
 
 
-def _watched(contour: Contour, earliest: float, latest: float, states: int) -> np.ndarray:
+def _edge_radii(contour: Contour, earliest: float, latest: float, states: int) -> np.ndarray:
     """The values of |z| at which a pole could matter.
 
     The poles of a chain with n states have Re z < -|z| sin(π / n), so those further out have died
@@ -156,11 +156,11 @@ def _windows(contour: Contour, times: bytes, states: int) -> Windows | None:
         return None
     parts = [t[start:stop] for start, stop in itertools.pairwise(places)]
     ends = np.array([part[-1] for part in parts])
-    watched = _watched(contour, parts[0][0], ends[-1], states)
+    radii = _edge_radii(contour, parts[0][0], ends[-1], states)
     return Windows(
-        np.append(contour.nodes / ends[:, None], contour.edge(watched)),
+        np.append(contour.nodes / ends[:, None], contour.edge(radii)),
         [contour.factors(part / part[-1]) for part in parts],
-        contour.bound(watched[:, None] * ends),
+        contour.bound(radii[:, None] * ends),
         (places[0], t.size - places[-1]),
     )
 

@@ -12,11 +12,11 @@ from jax import Array
 from .._core.autodiff import Arguments, shape_of
 from .._core.kernel import Attempt, Kernel, Traits, with_parameter
 from .._core.parameters import FOREVER, Time, Times
-from .batching import FEW_TIMES, Chains, at_finite_times, each
+from .batching import FEW_TIMES, Chains, at_finite_times, map_blocks
 from .generator import Generator, Process, identity, padded_size
 from .gth import long_run, long_run_total
 from .laplace import Transform
-from .peak import peak_time, watch_in_time
+from .peak import peak_time, track_peaks
 
 # A dense matrix of this order takes 8 MB, and a squaring a tenth of a second.
 MOST_STATES = 1024
@@ -87,7 +87,7 @@ class Dynamics:
     ) -> Array:
         chains = self._chains(reward, arguments)
         shape = shape_of(chains.arguments)
-        return each(chains, solve, shape).reshape(*shape, -1)
+        return map_blocks(chains, solve, shape).reshape(*shape, -1)
 
     def _traits(self, long_name: str, time_power: int | None, closed: bool, **more: Any) -> Traits:
         def dense(arguments: Arguments) -> bool:
@@ -169,7 +169,7 @@ class Dynamics:
         def at_infinity(arguments: Arguments) -> Array:
             t = arguments["t"]
             total = self._at_infinity(long_run_total, rate.name, arguments)
-            if not t.varied:
+            if not t.differentiated:
                 return total
             limit = self._at_infinity(long_run, rate.name, arguments)
             return total + limit * jnp.expand_dims(_displacement(t.value), -1)
@@ -192,11 +192,11 @@ class Dynamics:
         return self._scan(peak_time, reward, arguments)
 
     def has_peak(self, reward: str, arguments: Arguments) -> Array:
-        return self._scan(lambda *given: watch_in_time(*given).found, reward, arguments)
+        return self._scan(lambda *given: track_peaks(*given).found, reward, arguments)
 
     def _scan(self, solve: Callable[..., Array], reward: str, arguments: Arguments) -> Array:
         shape = shape_of(arguments)
-        found = each(self._chains(reward, arguments), solve, shape, arguments["prominence"])
+        found = map_blocks(self._chains(reward, arguments), solve, shape, arguments["prominence"])
         return found.reshape(shape)
 
 

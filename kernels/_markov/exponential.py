@@ -28,14 +28,14 @@ def taylor_degree(jumps: float) -> int:
     return degree
 
 
-def _mass(p: Array, tallies: bool) -> Array:
+def _mass(p: Array, accumulates: bool) -> Array:
     """The sum that each row of p should hold at 1, as [row, 1, chain]."""
-    n = p.shape[0] - tallies
+    n = p.shape[0] - accumulates
     sums = p[:, :n].sum(1) if n >= MATMUL_FROM else add(p[:, k] for k in range(n))
-    return (sums.at[n].set(p[n, n]) if tallies else sums)[:, None]
+    return (sums.at[n].set(p[n, n]) if accumulates else sums)[:, None]
 
 
-def square(p: Array, count: Array | int, tallies: bool) -> Array:
+def square(p: Array, count: Array | int, accumulates: bool) -> Array:
     """p to the power 2 ** count. Rescaling once in a run of squarings is enough, and cheaper.
 
     Give a traced count even for one squaring: without the loop's boundary XLA fuses the product
@@ -45,7 +45,7 @@ def square(p: Array, count: Array | int, tallies: bool) -> Array:
     def run(state: tuple[Array, Array]) -> tuple[Array, Array]:
         left, p = state
         p = lax.fori_loop(0, jnp.minimum(left, _RUN), lambda _, p: product(p, p), p)
-        return left - _RUN, p * (1 / _mass(p, tallies))
+        return left - _RUN, p * (1 / _mass(p, accumulates))
 
     return lax.while_loop(lambda state: state[0] > 0, run, (jnp.asarray(count, int), p))[1]
 
@@ -70,4 +70,4 @@ def exponential(generator: Generator, t: Array) -> Array:
         return eye + (stay * p + moves.gather(p)) * (1.0 / (degree - k).astype(jnp.float64))
 
     p = lax.fori_loop(0, degree, horner, identity(n, chains))
-    return square(p, squarings, generator.tallies)
+    return square(p, squarings, generator.accumulates)

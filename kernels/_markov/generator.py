@@ -19,13 +19,13 @@ MATMUL_FROM = 20
 class Generator(NamedTuple):
     """Move d takes state i to targets[d, i] at rates[d, i]. A banded chain has few moves.
 
-    If `tallies`, the last state is no state but a running total: rates into it are rewards,
+    If `accumulates`, the last state is no state but a running total: rates into it are rewards,
     and take no probability away.
     """
 
     targets: np.ndarray  # [move, state]
     rates: Array  # [move, state, chain]
-    tallies: bool = False
+    accumulates: bool = False
 
     @property
     def size(self) -> int:
@@ -34,7 +34,7 @@ class Generator(NamedTuple):
     @property
     def exits(self) -> Array:
         """The total rate out of each state, [state, chain]."""
-        return add(self.rates[:-1] if self.tallies else self.rates)
+        return add(self.rates[:-1] if self.accumulates else self.rates)
 
     def gather(self, x: Array) -> Array:
         """The off-diagonal part of Q times x, for x of [state, column, chain]."""
@@ -75,7 +75,7 @@ class Process(NamedTuple):
         generator = Generator(
             np.pad(targets, ((0, 0), (0, 1)), constant_values=n),
             jnp.pad(rates, ((0, 0), (0, 1), (0, 0))),
-            tallies=True,
+            accumulates=True,
         )
         total = jnp.zeros((n + 1, 1, chains)).at[n].set(1.0)
         return Process(generator, jnp.pad(self.start, ((0, 1), (0, 0))), total)

@@ -20,7 +20,7 @@ from .._core.kernel import Attempt
 from .._core.parameters import value_of
 from .._special.elementary import horner
 from . import contour
-from .batching import interleave, tied
+from .batching import interleave, share_an_axis
 from .generator import add
 
 Pair = tuple[Array, Array]
@@ -35,7 +35,7 @@ _MOST_WINDOWS = 32
 _RANGE = 1e30
 
 
-class Fraction(NamedTuple):
+class Rational(NamedTuple):
     """s F(s) = (a + b x) / (c + x), as [..., node]. Chains that differ in x share a, b and c."""
 
     a: Array
@@ -49,12 +49,12 @@ class Fraction(NamedTuple):
 class Transform:
     """The Laplace transforms of those of a chain's rewards that start at 0.
 
-    `fraction` takes the reward, the nodes, and the chain's arguments with a last axis for the
+    `rational` takes the reward, the nodes, and the chain's arguments with a last axis for the
     nodes. `holds` says whether it covers a grid, and `shared` what its loop over states depends on.
     """
 
     rewards: tuple[str, ...]
-    fraction: Callable[[str, Array, Arguments], Fraction]
+    rational: Callable[[str, Array, Arguments], Rational]
     holds: Callable[[Arguments], bool]
     shared: tuple[str, ...]
 
@@ -63,7 +63,7 @@ class Transform:
         t, chain = arguments["t"], _chain(arguments)
         s = t.windows.nodes
         wider = {key: jnp.expand_dims(value_of(x), -1) for key, x in chain.items()}
-        found = self.fraction(reward, s, wider)
+        found = self.rational(reward, s, wider)
         if integrated:
             found = found._replace(a=found.a / s, b=found.b / s)
         shape, logs = shape_of(chain), add(jnp.log(x + _RANGE**-2) for x in wider.values())
@@ -96,7 +96,7 @@ def _chain(arguments: Arguments) -> Arguments:
 
 def _suits(arguments: Arguments) -> bool:
     t = arguments["t"].value
-    if tied(shape_of(_chain(arguments)), t.shape):
+    if share_an_axis(shape_of(_chain(arguments)), t.shape):
         return False
     t = t.ravel()
     if (t[1:] < t[:-1]).any() or not 0 < len(contour.cuts(t)) - 1 <= _MOST_WINDOWS:
@@ -106,10 +106,10 @@ def _suits(arguments: Arguments) -> bool:
 
 
 def _invert(
-    fraction: Fraction, windows: contour.Windows, shape: tuple[int, ...], logs: Array
+    rational: Rational, windows: contour.Windows, shape: tuple[int, ...], logs: Array
 ) -> Array:
     """f as [chain, time]. The algebra is in real numbers, since XLA does not vectorise complex."""
-    a, b, c, x, clear = fraction
+    a, b, c, x, clear = rational
     edge, count = windows.errors.shape
 
     def rows(y: Array) -> Array:
@@ -130,7 +130,9 @@ def _invert(
     both = jnp.concatenate([y[..., :-edge].reshape(*y.shape[:-1], count, -1) for y in parts], -1)
     pieces = []
     for i, (weights, *onwards) in enumerate(windows.factors):
-        values = _vouched(rows(ratio(both[..., i, :])) @ weights, bounds[:, i, None], rows(logs))
+        values = _within_tolerance(
+            rows(ratio(both[..., i, :])) @ weights, bounds[:, i, None], rows(logs)
+        )
         pieces.append(values @ onwards[0] if onwards else values)
     before, after = (jnp.zeros((len(bounds), count)) for count in windows.margins)
     return jnp.concatenate([before, *pieces, after], 1)
@@ -151,13 +153,13 @@ def _modulus_jvp(primals: Pair, tangents: Pair) -> Pair:
 
 
 @jax.custom_jvp
-def _vouched(y: Array, bound: Array, logs: Array) -> Array:
+def _within_tolerance(y: Array, bound: Array, logs: Array) -> Array:
     """y, or NaN. `logs` is the sum of the parameters' logarithms, so its slope by x is 1 / x."""
     return jnp.where(bound <= _TOLERANCE * y, y, jnp.nan)
 
 
-@_vouched.defjvp
-def _vouched_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Pair:
-    y, (slope, bound, inverse) = _vouched(*primals), tangents
+@_within_tolerance.defjvp
+def _within_tolerance_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Pair:
+    y, (slope, bound, inverse) = _within_tolerance(*primals), tangents
     allowed = _TOLERANCE * (y * inverse + 100 * abs(slope))
     return y, jnp.where(bound <= allowed, slope, jnp.nan)

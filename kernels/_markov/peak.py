@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._search.peaks import Watch
-from .._search.roots import Sample, polish
+from .._search.peaks import PeakTracker
+from .._search.roots import Sample, chandrupatla
 from .exponential import exponential, square
 from .generator import Process, product
 from .routes import paired
@@ -16,7 +16,7 @@ PER_OCTAVE = 16
 OCTAVES = 80
 
 
-def watch_in_time(process: Process, prominence: Array) -> Watch:
+def track_peaks(process: Process, prominence: Array) -> PeakTracker:
     """Sample from t = 0, doubling the step each octave, until the chains have settled.
 
     Each matrix and vector travels with its derivative by log t, which gives the slopes.
@@ -25,13 +25,13 @@ def watch_in_time(process: Process, prominence: Array) -> Watch:
     fastest = generator.exits.max(0)
     step = 1 / (8 * jnp.where(fastest > 0, fastest, 1.0))
 
-    def walk(carry: tuple[Watch, Pair], rung: Pair, step: Array, steps: Array) -> tuple:
-        def advance(_: int, carry: tuple[Watch, Pair]) -> tuple[Watch, Pair]:
-            watch, (p, dp) = carry
+    def walk(carry: tuple[PeakTracker, Pair], rung: Pair, step: Array, steps: Array) -> tuple:
+        def advance(_: int, carry: tuple[PeakTracker, Pair]) -> tuple[PeakTracker, Pair]:
+            tracker, (p, dp) = carry
             p, dp = jax.jvp(product, (p, rung[0]), (dp, rung[1]))
-            t = watch.last.x + step
+            t = tracker.last.x + step
             value, change = (product(x, rewards)[0, 0] for x in (p, dp))
-            return watch.see(Sample(t, value, change / t), prominence), (p, dp)
+            return tracker.update(Sample(t, value, change / t), prominence), (p, dp)
 
         return lax.fori_loop(0, steps, advance, carry)
 
@@ -44,9 +44,9 @@ def watch_in_time(process: Process, prominence: Array) -> Watch:
 
     drift = generator.gather(rewards) - generator.exits[:, None] * rewards
     value, slope = (product(start[None], r)[0, 0] for r in (rewards, drift))
-    watch = Watch.begin(Sample(jnp.zeros_like(value), value, slope))
+    tracker = PeakTracker.begin(Sample(jnp.zeros_like(value), value, slope))
     rung = jax.jvp(lambda h: exponential(generator, h), (step,), (step,))
-    carry = watch, (start[None], jnp.zeros_like(start[None]))
+    carry = tracker, (start[None], jnp.zeros_like(start[None]))
     state = lax.while_loop(
         lambda state: (state[0] < OCTAVES) & ~state[-1],
         octave,
@@ -68,5 +68,5 @@ def peak_time(process: Process, prominence: Array) -> Array:
         value, change = jax.jvp(lambda t: paired(process, t)[:, 0, 0], (t,), (t,))
         return Sample(t, value, change / t)
 
-    watch = watch_in_time(process, prominence)
-    return polish(sample, *watch.bracket, watch.found)
+    tracker = track_peaks(process, prominence)
+    return chandrupatla(sample, *tracker.bracket, tracker.found)

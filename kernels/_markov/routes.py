@@ -33,7 +33,7 @@ def even(process: Process, t: Array, from_zero: bool) -> tuple[Array, Array]:
     doublings = round(math.log2(max(t.size / m, 1)) / 2)
     short, long = 2**doublings, -(-t.size // 2**doublings)
     step = exponential(generator, (t[-1] - t[0]) / (t.size - 1))
-    stride = square(step, doublings, generator.tallies)
+    stride = square(step, doublings, generator.accumulates)
     first = start[None] if from_zero else product(start[None], exponential(generator, t[0]))
     unroll = 4 if n >= MATMUL_FROM else 1  # with a single chain, the loop costs more than its body
     _, left = lax.scan(lambda p, _: (product(p, stride), p[0]), first, length=long, unroll=unroll)
@@ -87,7 +87,7 @@ def uneven(process: Process, t: Array) -> Array:
             )
 
         p = lax.fori_loop(0, -(-odd.sum() // group), advance, p)
-        return p, higher, square(rung, higher.max() > 0, generator.tallies)
+        return p, higher, square(rung, higher.max() > 0, generator.accumulates)
 
     ladder = (jnp.tensordot(weights.T, visited, 1), steps, exponential(generator, unit))
     p, _, _ = lax.while_loop(lambda carry: carry[1].max() > 0, climb, ladder)

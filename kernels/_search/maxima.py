@@ -12,8 +12,8 @@ from .._core.autodiff import Arguments, shape_of, with_slope
 from .._core.kernel import Kernel, Traits, with_parameter
 from .._core.parameters import Prominence, Times, value_of
 from .._special.elementary import safe
-from .peaks import PROMINENCE, Watch
-from .roots import Sample, polish
+from .peaks import PROMINENCE, PeakTracker
+from .roots import Sample, chandrupatla
 
 DECADES = 12
 NODES = np.logspace(-DECADES, DECADES, 2 * DECADES * 32 + 1)
@@ -53,12 +53,12 @@ def _search(base: Kernel, name: str, arguments: Arguments) -> Array:
 
     nodes = jnp.asarray(NODES).reshape((-1,) + (1,) * len(shape_of(arguments)))
     samples = sample(nodes * _scale(base, name, arguments))
-    watch, _ = lax.scan(
-        lambda watch, s: (watch.see(s, arguments["prominence"]), None),
-        Watch.begin(jax.tree.map(lambda x: x[0], samples)),
+    tracker, _ = lax.scan(
+        lambda tracker, s: (tracker.update(s, arguments["prominence"]), None),
+        PeakTracker.begin(jax.tree.map(lambda x: x[0], samples)),
         samples,
     )
-    return polish(sample, *watch.bracket, watch.found)
+    return chandrupatla(sample, *tracker.bracket, tracker.found)
 
 
 def maximum(base: Kernel, name: str) -> tuple[Kernel, Kernel]:
@@ -120,7 +120,7 @@ def maximum(base: Kernel, name: str) -> tuple[Kernel, Kernel]:
         f"highest maximum of {base.traits.long_name} over {over.long_name}",
         base.traits.time_power,
         states=base.traits.states,
-        gaps=True,
+        may_be_nan=True,
         check=lambda arguments: base.traits.check(completed(arguments)),
         cost=cost,
     )

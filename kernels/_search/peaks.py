@@ -22,7 +22,7 @@ def _height(a: Sample, b: Sample) -> Array:
     return jnp.fmax(a.value + u * rise + u * (1 - u) * bend, jnp.maximum(a.value, b.value))
 
 
-class Watch(NamedTuple):
+class PeakTracker(NamedTuple):
     """A peak is `pending` once it stands above an earlier sample, and `best` after a later one.
 
     Each is one array, so that XLA updates it in one pass: the two samples around the peak, and
@@ -47,7 +47,7 @@ class Watch(NamedTuple):
     def bracket(self) -> tuple[Sample, Sample]:
         return Sample(*self.best[:3]), Sample(*self.best[3:6])
 
-    def see(self, sample: Sample, prominence: Real) -> "Watch":
+    def update(self, sample: Sample, prominence: Real) -> "PeakTracker":
         """Take the next sample, in order of x. One that is NaN ends no bracket and starts none."""
 
         def stands(height: Array, over: Array) -> Array:
@@ -65,4 +65,4 @@ class Watch(NamedTuple):
         peaks = lax.cond(
             (turned | confirms).any(), weigh, lambda *same: same, self.pending, self.best
         )
-        return Watch(sample, jnp.fmin(self.lowest, sample.value), *peaks)
+        return PeakTracker(sample, jnp.fmin(self.lowest, sample.value), *peaks)

@@ -37,7 +37,9 @@ class _Bracket(NamedTuple):
     done: Array
 
 
-def polish(sample: Callable[[Array], Sample], left: Sample, right: Sample, wanted: Array) -> Array:
+def chandrupatla(
+    sample: Callable[[Array], Sample], left: Sample, right: Sample, wanted: Array
+) -> Array:
     """Close in on the maximum between a rising and a falling sample, by Chandrupatla's method.
 
     Inverse quadratic interpolation is used where the slope is smooth and bisection elsewhere, so

@@ -129,7 +129,7 @@ def _pair(
     )
     error_traits = replace(traits, long_name=f"standard error of {traits.long_name}")
     return [
-        Kernel(name, signature, compute, replace(traits, beside=(error_name,)), (error_name,)),
+        Kernel(name, signature, compute, replace(traits, companions=(error_name,)), (error_name,)),
         Kernel(error_name, signature, compute, error_traits, (name,)),
     ]
 

@@ -33,17 +33,19 @@ def horner(coefficients: Sequence[Real] | Array, x: Real) -> Array:
 
 
 @jax.custom_jvp
-def share(a: Real, b: Real) -> Array:
+def proportion(a: Real, b: Real) -> Array:
     """a / (a + b) for non-negative a and b, and 0 where both are 0."""
     return a / safe(a + b > 0, a + b)
 
 
-@share.defjvp
-def _share_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+@proportion.defjvp
+def _proportion_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
     # The quotient rule would square a + b, which underflows, and cancel where b is far below a.
     (a, b), (da, db) = primals, tangents
-    mine = share(a, b)
-    return mine, (da * share(b, a) - db * mine) / safe(a + b > 0, a + b)
+    mine = proportion(a, b)
+    return mine, (da * proportion(b, a) - db * mine) / safe(a + b > 0, a + b)
 
 
 @jax.custom_jvp

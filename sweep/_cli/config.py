@@ -157,7 +157,7 @@ class Invocation:
             settings["grid"] = {k: v for k, v in settings["grid"].items() if v is not None}
         return {key: value for key, value in settings.items() if value is not None}
 
-    def each(self, job: Callable[[Settings], None]) -> None:
+    def for_each_job(self, job: Callable[[Settings], None]) -> None:
         with _hydra():
             if self.multirun:
                 launcher = GlobalHydra.instance().hydra

@@ -27,7 +27,7 @@ _OPTIMIZE = ("objective", "over", "minimize", "starts", "steps")
 
 def launch(file: Path | None, overrides: list[str], multirun: bool) -> None:
     invocation = Invocation(file, overrides, multirun)
-    invocation.each(functools.partial(_job, invocation))
+    invocation.for_each_job(functools.partial(_job, invocation))
 
 
 def _request(settings: Settings) -> Request:

@@ -48,7 +48,7 @@ _ONE_CORE = {
 }
 # For a small job: little more than half the compile time, for code about five times slower.
 # (xla_cpu_use_fusion_emitters=False compiles faster still, but its nested loops can hang.)
-_HASTY = {"xla_backend_optimization_level": 0}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 
 @functools.cache
@@ -69,7 +69,7 @@ class _Program:
             found = kernel.evaluate(arguments)
             return {name: found[name].astype(float) for name in outputs}
 
-        wanted = _ONE_CORE | (_HASTY if small else {})
+        wanted = _ONE_CORE | (_UNOPTIMISED if small else {})
         options = {key: value for key, value in wanted.items() if cpu and _exists(key, value)}
         self._jitted = jax.jit(tile, compiler_options=options)
         self._locks: dict[Any, threading.Lock] = {}
@@ -124,7 +124,7 @@ def evaluate(job: Job, selection: Selection, device: Any) -> Values:
     """The job's outputs at a selection along each of its dimensions."""
     values = call(job, selection, device)
     if not job.attempt:
-        return {k: pad_states(job, _sound(job, k, y, selection)) for k, y in values.items()}
+        return {k: pad_states(job, _without_nan(job, k, y, selection)) for k, y in values.items()}
     if again := failures(job, selection, values):
         values = {name: y.copy() for name, y in values.items()}
     for box, part in again:
@@ -149,12 +149,12 @@ def pad_states(job: Job, y: np.ndarray) -> np.ndarray:
     if not job.states or y.shape[-1:] == job.states:
         return y
     widths = [(0, 0)] * (y.ndim - 1) + [(0, job.states[0] - y.shape[-1])]
-    return np.pad(y, widths, constant_values=np.nan if job.kernel.traits.gaps else 0.0)
+    return np.pad(y, widths, constant_values=np.nan if job.kernel.traits.may_be_nan else 0.0)
 
 
-def _sound(job: Job, name: str, y: np.ndarray, selection: Selection) -> np.ndarray:
+def _without_nan(job: Job, name: str, y: np.ndarray, selection: Selection) -> np.ndarray:
     traits = job.request.kernels[name].traits
-    if traits.gaps or not np.isnan(y.min()):
+    if traits.may_be_nan or not np.isnan(y.min()):
         return y
     index, shape = tuple(np.argwhere(np.isnan(y))[0][: len(job.dims)]), y.shape[: len(job.dims)]
     at = (f"{key}={np.broadcast_to(x, shape)[index]:g}" for key, x in job.values(selection).items())

@@ -85,7 +85,7 @@ class Executor:
         return self.devices[0].device_kind if self.scheduler is None else f"{self.platform} (dask)"
 
     @property
-    def lanes(self) -> int:
+    def concurrency(self) -> int:
         """How many tiles are computed at once. XLA gives each tile's blocks a single core."""
         devices = len(self.devices)
         return self.workers or (2 * devices if self.accelerated else max(cores(), devices))
@@ -95,10 +95,12 @@ class Executor:
             return
         with stage("computing", count) as bar:
             if self.dask:
-                cluster.execute(work, backlog, bar.advance, self.scheduler, self.lanes, self.device)
+                cluster.execute(
+                    work, backlog, bar.advance, self.scheduler, self.concurrency, self.device
+                )
             else:
                 # One thread more keeps the cores busy while another waits on Python or the store.
-                threads = self.lanes + (self.workers is None and len(self.devices) == 1)
+                threads = self.concurrency + (self.workers is None and len(self.devices) == 1)
                 self._on_threads(work, backlog, bar.advance, min(count, threads))
 
     def _on_threads(

@@ -160,7 +160,7 @@ class _Optimum:
             if plain
             else (self.goal.text or "objective", None)
         )
-        shared: dict[str, Any] = {"gaps": True, "check": self._check, "cost": self._cost}
+        shared: dict[str, Any] = {"may_be_nan": True, "check": self._check, "cost": self._cost}
         traits = {name: Traits(*label, **shared) for name, label in labels.items()}
         traits["status"] = replace(Traits("kind of optimum", **shared), flags=STATUSES)
         outputs = [

@@ -97,14 +97,14 @@ def estimate(backlogs: list[Backlog], executor: Executor, stored: bool) -> dict[
     tile = max(8 * math.prod(job.tile + job.states) * len(job.outputs) for job in jobs)
     computing, compiling = np.sum([_seconds(backlog, executor) for backlog in backlogs], axis=0)
     writing = stored * sum(backlog.nbytes for backlog in backlogs) / _WRITING
-    lanes = executor.lanes if executor.scheduler else min(executor.lanes, cores())
+    concurrency = executor.concurrency if executor.scheduler else min(executor.concurrency, cores())
     return {
         "points": max(math.prod(job.shape) for job in jobs),
         "tiles": sum(math.prod(job.tiles) for job in jobs),
         "tiles_left": left,
         "bytes": nbytes,
-        "memory": _BASE_MEMORY + _COPIES * executor.lanes * tile + (not stored) * nbytes,
-        "seconds": float(compiling + (computing + writing) / max(min(lanes, left), 1)),
+        "memory": _BASE_MEMORY + _COPIES * executor.concurrency * tile + (not stored) * nbytes,
+        "seconds": float(compiling + (computing + writing) / max(min(concurrency, left), 1)),
     }
 
 

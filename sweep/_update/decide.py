@@ -131,7 +131,7 @@ def stages(
         if before.is_marked(name) and dims_of(before.nodes[name])[: len(job.dims)] == job.dims
     }
     if before.inferred:
-        interruptibly(functools.partial(_confirm, before, held, executor))
+        interruptibly(functools.partial(_spot_check, before, held, executor))
         first = []
     else:
         first = [_resume(before, Plan(held, executor.accelerated, tiles), executor)]
@@ -141,7 +141,7 @@ def stages(
     changed = [n for n in held.outputs if n not in tiles or origins.keys() & draft.job(n).dims]
     kept = {name: tile for name, tile in tiles.items() if name not in changed}
     plan = Plan(grown, executor.accelerated, kept, changed)
-    return [*first, _switch(folder, plan, before, executor, union.Inheriting(before, origins))]
+    return [*first, _switch(folder, plan, before, executor, union.Reuse(before, origins))]
 
 
 def distance(folder: Folder, request: Request) -> int | None:
@@ -154,7 +154,7 @@ def distance(folder: Folder, request: Request) -> int | None:
     return None
 
 
-def _confirm(layout: Layout, held: Request, executor: Executor) -> None:
+def _spot_check(layout: Layout, held: Request, executor: Executor) -> None:
     """Without a record to go by, compute a few of the stored values again."""
     for job in Plan(held).jobs:
         for name in job.outputs:
@@ -203,11 +203,11 @@ def _switch(
     plan: Plan,
     before: Layout | None,
     executor: Executor,
-    inheriting: union.Inheriting | None = None,
+    reuse: union.Reuse | None = None,
 ) -> Stage:
     budget.check(plan)
     old = before.nodes if before else {}
-    kept = before if inheriting else None
+    kept = before if reuse else None
 
     def edited(name: str, attrs: Document) -> Document:
         found = metadata.as_edited(kept, name)["attributes"] if kept and name in old else {}
@@ -252,9 +252,7 @@ def _switch(
     journal.check_room(layout, before, moved)
     begun = plan.request.outputs if journal.leads_to(layout) else tuple(plan.tiles)
     work = Work(plan, Tiles(layout, begun))
-    return Stage(
-        work._replace(producer=inheriting) if inheriting else work, layout, before, moved, True
-    )
+    return Stage(work._replace(producer=reuse) if reuse else work, layout, before, moved, True)
 
 
 def _compare(layout: Layout, request: Request) -> tuple[Request | None, list[str]]:

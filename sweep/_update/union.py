@@ -149,7 +149,7 @@ def origins(old: Request, new: Request) -> dict[str, np.ndarray]:
 
 
 @dataclass(frozen=True)
-class Inheriting:
+class Reuse:
     """Produces a tile from the old arrays where it can, and computes only the rest."""
 
     before: Layout
@@ -194,7 +194,7 @@ class Inheriting:
                 old = np.asarray(self.before.array(name).oindex[index], float)
             except (ValueError, RuntimeError):
                 return None
-        if np.isnan(old).any() and not (job.kernel.traits.gaps and self._exists(name, index)):
+        if np.isnan(old).any() and not (job.kernel.traits.may_be_nan and self._exists(name, index)):
             return None
         old = old.transpose(*map(had.index, dims), *(i for i, d in enumerate(had) if d not in dims))
         return pad_states(
