@@ -16,16 +16,7 @@ from ._channel import single
 from ._channel.renewal import REGIMES, Renewal
 from ._core.autodiff import Arguments
 from ._core.kernel import kernel
-from ._core.parameters import (
-    Capacity,
-    Count,
-    ExitRate,
-    FlushRate,
-    Intensity,
-    Prominence,
-    Real,
-    Start,
-)
+from ._core.parameters import Capacity, Count, ExitRate, FlushRate, Intensity, Prominence, Real, Start
 from ._markov import Description
 from ._model import Model
 from ._search.peaks import PROMINENCE

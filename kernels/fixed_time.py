@@ -14,17 +14,7 @@ from . import _simulation
 from ._channel.renewal import REGIMES, Renewal
 from ._core.autodiff import Arguments
 from ._core.kernel import kernel
-from ._core.parameters import (
-    FOREVER,
-    Capacity,
-    Count,
-    Intensity,
-    Parameter,
-    Real,
-    Time,
-    Transit,
-    is_traced,
-)
+from ._core.parameters import FOREVER, Capacity, Count, Intensity, Parameter, Real, Time, Transit, is_traced
 from ._model import Model
 from ._special.elementary import decay_moment, mean_wait, periods, proportion, safe
 from ._special.poisson import poisson

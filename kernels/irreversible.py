@@ -16,17 +16,7 @@ from . import _simulation, fixed_time
 from ._channel.exits import Exits
 from ._core.autodiff import Arguments, shape_of
 from ._core.kernel import kernel
-from ._core.parameters import (
-    FOREVER,
-    Capacity,
-    Count,
-    Intensity,
-    Parameter,
-    Real,
-    Time,
-    Times,
-    Transit,
-)
+from ._core.parameters import FOREVER, Capacity, Count, Intensity, Parameter, Real, Time, Times, Transit
 from ._model import Model
 from ._special.elementary import periods, reciprocal, safe, unbounded
 from ._special.poisson import at_least, poisson

@@ -14,7 +14,7 @@ import clogsweep
 from clogsweep._execute import evaluate
 from clogsweep._plan import job
 from clogsweep._request import make_request
-from clogsweep.kernels._markov import contour
+from clogsweep.kernels._markov.routes import contour
 
 EVEN = np.linspace(0, 50, 256)
 LARGE = {"lam": "log:0.01:100:128", "mu_star": "lin:0.01:1:64", "N": 30, "t": EVEN}

@@ -2,6 +2,6 @@
 
 from .dynamics import MOST_STATES, Description, Dynamics
 from .generator import Generator
-from .laplace import Rational, Transform
+from .routes.laplace import Rational, Transform
 
 __all__ = ["MOST_STATES", "Description", "Dynamics", "Rational", "Generator", "Transform"]

@@ -11,7 +11,7 @@ from jax import Array, lax
 from .._core.autodiff import Arguments, shape_of
 from .._core.parameters import Times
 from .._special.elementary import horner, safe
-from . import routes
+from .routes import digits
 from .generator import MATMUL_FROM, Process, product
 
 T = TypeVar("T")
@@ -84,7 +84,7 @@ def at_finite_times(chains: Chains, t: Times) -> Array:
     valid = (t.value >= 0) & (t.value < jnp.inf)
     times = safe(valid, t.value, 0.0)
     if share_an_axis(*shapes) or times.size <= FEW_TIMES:
-        values = map_blocks(chains, routes.paired, shape, times).reshape(*shape, -1)
+        values = map_blocks(chains, digits.paired, shape, times).reshape(*shape, -1)
     else:
         values = interleave(_shared(chains, shapes[0], t, times.ravel()), *shapes)
     if t.infinite:  # only times that the host has not seen can be negative or NaN
@@ -109,13 +109,13 @@ def _shared(chains: Chains, shape: tuple[int, ...], t: Times, times: Array) -> A
             rates = generator.rates * (longest / lax.stop_gradient(longest))
             process = process._replace(generator=generator._replace(rates=rates))
         found = (
-            routes.even(process, fixed, t.from_zero) if t.even else routes.uneven(process, fixed)
+            digits.even(process, fixed, t.from_zero) if t.even else digits.uneven(process, fixed)
         )
         return found, terms
 
     found, terms = map_blocks(chains, solve, shape)
     count, _, rewards = terms[0].shape
-    values = routes.multiply(*found) if isinstance(found, tuple) else found
+    values = digits.multiply(*found) if isinstance(found, tuple) else found
     values = values.reshape(count, -1, rewards)[:, : times.size]
     return (
         jnp.where(fixed[:, None] > 0, values, horner(terms, times[:, None]))

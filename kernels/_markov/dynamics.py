@@ -15,7 +15,7 @@ from .._core.parameters import FOREVER, Time, Times
 from .batching import FEW_TIMES, Chains, at_finite_times, map_blocks
 from .generator import Generator, Process, identity, padded_size
 from .gth import long_run, long_run_total
-from .laplace import Transform
+from .routes.laplace import Transform
 from .peak import peak_time, track_peaks
 
 # A dense matrix of this order takes 8 MB, and a squaring a tenth of a second.

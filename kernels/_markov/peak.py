@@ -8,7 +8,7 @@ from .._search.peaks import PeakTracker
 from .._search.roots import Sample, chandrupatla
 from .exponential import exponential, square
 from .generator import Process, product
-from .routes import paired
+from .routes.digits import paired
 
 Pair = tuple[Array, Array]
 

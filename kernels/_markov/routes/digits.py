@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core.parameters import LARGEST
-from .exponential import exponential, power_of_two, square, taylor_degree
-from .generator import MATMUL_FROM, Process, add, identity, product
+from ..._core.parameters import LARGEST
+from ..exponential import exponential, power_of_two, square, taylor_degree
+from ..generator import MATMUL_FROM, Process, add, identity, product
 
 Triple = tuple[Array, Array, Array]
 

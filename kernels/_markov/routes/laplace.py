@@ -15,13 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._core.autodiff import Arguments, shape_of
-from .._core.kernel import Attempt
-from .._core.parameters import value_of
-from .._special.elementary import horner
+from ..._core.autodiff import Arguments, shape_of
+from ..._core.kernel import Attempt
+from ..._core.parameters import value_of
+from ..._special.elementary import horner
 from . import contour
-from .batching import interleave, share_an_axis
-from .generator import add
+from ..batching import interleave, share_an_axis
+from ..generator import add
 
 Pair = tuple[Array, Array]
 
