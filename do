@@ -29,12 +29,14 @@ set_up() {
 lint() {
     "$bin/ruff" check .
     "$bin/ruff" format --check .
-    # mypy cannot follow the folders' renaming, so it gets them under their installed names.
+    # These cannot follow the folders' renaming, so they get them under their installed names.
     typed=$(mktemp -d)
     trap 'rm -rf "$typed"' EXIT
+    cp pyproject.toml "$typed"
     cp -R sweep "$typed/clogsweep"
     cp -R kernels conf "$typed/clogsweep"
-    (cd "$typed" && "$bin/mypy" --config-file "$root/pyproject.toml" --cache-dir "$root/.mypy_cache" clogsweep)
+    (cd "$typed" && "$bin/mypy" --cache-dir "$root/.mypy_cache" clogsweep)
+    (cd "$typed" && "$bin/lint-imports" --no-cache --no-logo)
 }
 
 task=${1:-}

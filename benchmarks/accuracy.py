@@ -29,7 +29,9 @@ def _errors(device, lam, mu_star, N):
 
     chain = np.array([lam]), np.array([mu_star]), N
     grid = {"lam": lam, "mu_star": mu_star, "N": N, "t": TIMES}
-    with mock.patch("clogsweep._plan.job._WORTH_ATTEMPTING", (0, 0)):  # as if the grid were large
+    with mock.patch(
+        "clogsweep.kernels._markov.routes._WORTH_TRYING", (0, 0)
+    ):  # as if the grid were large
         inverted = clogsweep.run("circular", grid, device=device).throughput
     with np.errstate(all="ignore"):
         found = {

@@ -111,7 +111,10 @@ def measure_overlap(device):
             return taken
 
         def computing():
-            with mock.patch.object(Layout, "put"), mock.patch("clogsweep._store.reading.open"):
+            with (
+                mock.patch.object(Layout, "put"),
+                mock.patch("clogsweep._store.reading.open_layout"),
+            ):
                 return whole()
 
         def writing():

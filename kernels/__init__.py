@@ -3,7 +3,16 @@
 Kernels broadcast, and work under jit, vmap, grad, jacfwd and hessian. They need 64-bit floats.
 """
 
-from . import birth_death, bundle, circular, circular_n2, erlang, fixed_time, irreversible, irreversible_forms
+from . import (
+    birth_death,
+    bundle,
+    circular,
+    circular_n2,
+    erlang,
+    fixed_time,
+    irreversible,
+    irreversible_forms,
+)
 
 __all__ = [
     "birth_death",

@@ -7,6 +7,7 @@ channel starts with `initial` particles.
 import functools
 import itertools
 import math
+from collections.abc import Callable
 from typing import Annotated
 
 import jax.numpy as jnp
@@ -15,10 +16,12 @@ from jax import Array
 
 from . import circular
 from ._channel import single
+from ._channel.quantities import ExitRate, FlushRate, Intensity, Start
 from ._core.autodiff import Arguments
-from ._core.kernel import kernel
-from ._core.parameters import FOREVER, Count, ExitRate, FlushRate, Intensity, Parameter, Start, Time
-from ._markov import Description, Dynamics, Generator
+from ._core.kernel import Kernel, Traits
+from ._core.parameters import Count, Parameter
+from ._markov.dynamics import Description, Dynamics
+from ._markov.generator import Generator
 from ._model import Model
 
 Capacity = Annotated[Count, Parameter("capacity N", kind="shape", minimum=1, maximum=1000)]
@@ -84,55 +87,37 @@ p_blocked = _CHAIN.expected("p_blocked", "probability that every channel is bloc
 open_channels = _CHAIN.expected("open_channels", "mean number of open channels")
 cumulative_throughput = _CHAIN.cumulative(throughput)
 
-_ALONE = circular.throughput.traits
+
+def _like(
+    base: Kernel, formula: Callable[[Arguments], Array], long_name: str, power: int
+) -> Kernel:
+    """A kernel with the parameters of `throughput`, and the checks and cost of `base`."""
+    name, signature = formula.__name__.lstrip("_"), throughput.__signature__
+    traits = Traits(long_name, power, check=base.traits.check, cost=base.traits.cost)
+    return Kernel(name, signature, lambda x: {name: formula(x)}, traits, doc=formula.__doc__)
 
 
-@kernel("total throughput of independent channels", -1, check=_ALONE.check, cost=_ALONE.cost)
-def throughput_uncoupled(
-    lam: Intensity,
-    mu_star: FlushRate,
-    N: Capacity,
-    channels: Channels,
-    t: Time = FOREVER,
-    mu: ExitRate = 1.0,
-    initial: Start = 0,
-) -> Array:
+def _throughput_uncoupled(given: Arguments) -> Array:
     """Each channel gets λ / channels, whether or not the others are open."""
-    given = {"mu_star": mu_star, "N": N, "t": t, "mu": mu, "initial": initial}
-    return channels.value * circular.throughput.value(given | {"lam": lam / channels.value})
+    channels = given["channels"].value
+    return channels * circular.throughput.value(given | {"lam": given["lam"] / channels})
 
 
-@kernel(
-    "relative gain in throughput from coupling",
-    check=throughput.traits.check,
-    cost=throughput.traits.cost,
-)
-def coupling_gain(
-    lam: Intensity,
-    mu_star: FlushRate,
-    N: Capacity,
-    channels: Channels,
-    t: Time = FOREVER,
-    mu: ExitRate = 1.0,
-    initial: Start = 0,
-) -> Array:
+def _coupling_gain(given: Arguments) -> Array:
     """throughput / throughput_uncoupled - 1, and 0 where nothing flows."""
-    given: Arguments = {"lam": lam, "mu_star": mu_star, "N": N, "channels": channels}
-    given |= {"t": t, "mu": mu, "initial": initial}
     coupled, alone = throughput.value(given), throughput_uncoupled.value(given)
     return (coupled - alone) / jnp.where(alone > 0, alone, jnp.inf)
 
 
+throughput_uncoupled = _like(
+    circular.throughput, _throughput_uncoupled, "total throughput of independent channels", -1
+)
+coupling_gain = _like(throughput, _coupling_gain, "relative gain in throughput from coupling", 0)
+
+_REWARDS = [throughput, p_blocked, open_channels, cumulative_throughput]
 MODEL = Model(
     "bundle",
     "several circular channels that share one stream",
-    [
-        throughput,
-        p_blocked,
-        open_channels,
-        cumulative_throughput,
-        throughput_uncoupled,
-        coupling_gain,
-    ],
+    [*_REWARDS, throughput_uncoupled, coupling_gain],
 )
 __getattr__ = MODEL.attribute

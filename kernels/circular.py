@@ -13,11 +13,12 @@ from jax.scipy.special import gammaln
 
 from . import _simulation, circular_n2
 from ._channel import single
+from ._channel.quantities import Capacity, ExitRate, FlushRate, Intensity, Start
 from ._channel.renewal import REGIMES, Renewal
 from ._core.autodiff import Arguments
-from ._core.kernel import kernel
-from ._core.parameters import Capacity, Count, ExitRate, FlushRate, Intensity, Prominence, Real, Start
-from ._markov import Description
+from ._core.kernel import Shortcut, kernel
+from ._core.parameters import Count, Prominence, Real, Times
+from ._markov.dynamics import Description
 from ._model import Model
 from ._search.peaks import PROMINENCE
 from ._special.elementary import TINY, mean_wait, proportion, safe, unbounded
@@ -49,9 +50,8 @@ def _filling(lam: Real, mu: Real, N: Count) -> tuple[Array, Array]:
         return tuple(jnp.where(k < N.value, a, b) for a, b in zip(new, state, strict=True))
 
     zero = jnp.zeros(jnp.broadcast_shapes(jnp.shape(lam), jnp.shape(mu), jnp.shape(N.value)))
-    rate, spent, _, mean = lax.fori_loop(
-        1, jnp.max(N.value), climb, (zero + lam, zero + 1, zero, zero)
-    )
+    start = zero + lam, zero + 1, zero, zero
+    rate, spent, _, mean = lax.fori_loop(1, jnp.max(N.value), climb, start)
     return rate / spent, mean
 
 
@@ -66,9 +66,8 @@ def _open_and_blocked(
 ) -> tuple[Array, Array]:
     blocking = _blocking(lam, mu_star, N, mu)
     frozen, full = (lam == 0) & (mu_star == 0), initial == N.value
-    return proportion(mu_star, blocking) + (frozen & ~full), proportion(blocking, mu_star) + (
-        frozen & full
-    )
+    is_open = proportion(mu_star, blocking) + (frozen & ~full)
+    return is_open, proportion(blocking, mu_star) + (frozen & full)
 
 
 def _throughput(lam: Real, mu_star: Real, N: Count, mu: Real, initial: Array) -> Array:
@@ -101,11 +100,11 @@ def _renewal(N: Count) -> Renewal:
     return Renewal(lambda x: _filling(1.0, x, N)[0], jnp.asarray(N.value, float))
 
 
-def _best_intensity(given: Arguments) -> Array | None:
-    if given["t"].finite:
-        return None
-    mu = given["mu"]
-    return mu * _renewal(given["N"]).best_intensity(given["mu_star"] / mu, given["prominence"])
+def _best_intensity(
+    mu_star: Real, N: Count, t: Times, mu: Real, prominence: Real, **_: Any
+) -> Array | None:
+    r = jnp.asarray(mu_star / mu)
+    return None if t.finite else mu * _renewal(N).best_intensity(r, prominence)
 
 
 def _closed_form_peak(given: Arguments) -> tuple[Array, Array]:
@@ -114,14 +113,13 @@ def _closed_form_peak(given: Arguments) -> tuple[Array, Array]:
     return applies, circular_n2.t_at_max_throughput.value(given)
 
 
-def _peak_time(given: Arguments) -> Array:
-    return jnp.where(*_closed_form_peak(given), _CHAIN.peak_time("throughput", given))
+def _peak_time(**given: Any) -> Array:
+    return jnp.where(*_closed_form_peak(given), _CHAIN.peak_time("throughput", **given))
 
 
 probability = _CHAIN.expected("probability", "probability of the state", steady=_probability)
-throughput = _CHAIN.expected(
-    "throughput", "throughput j", -1, _throughput, {"lam": _best_intensity, "t": _peak_time}
-)
+_SHORTCUTS: dict[str, Shortcut] = {"lam": _best_intensity, "t": _peak_time}
+throughput = _CHAIN.expected("throughput", "throughput j", -1, _throughput, _SHORTCUTS)
 p_blocked = _CHAIN.expected("p_blocked", "probability of being blocked", steady=_p_blocked)
 occupancy = _CHAIN.expected("occupancy", "mean number of particles inside", steady=_occupancy)
 cumulative_throughput = _CHAIN.cumulative(throughput)
@@ -223,28 +221,12 @@ def _simulated(
     return _simulation.Memoryless(lam, N, mu, mu_star, initial)
 
 
+_SIMULATED = [throughput, probability, p_blocked, occupancy, cumulative_throughput, time_to_block]
+_LIMITS = [throughput_limit, throughput_low_intensity]
 MODEL = Model(
     "circular",
     "a channel that blocks at N particles and is flushed at rate mu_star",
-    [
-        throughput,
-        probability,
-        p_blocked,
-        occupancy,
-        cumulative_throughput,
-        time_to_block,
-        throughput_limit,
-        throughput_low_intensity,
-        steady_regime,
-        r_critical_local,
-        r_critical_global,
-        overshoot,
-        phase,
-    ],
-    _simulation.kernels(
-        _simulated,
-        [throughput, probability, p_blocked, occupancy, cumulative_throughput, time_to_block],
-        single.check_start,
-    ),
+    [*_SIMULATED, *_LIMITS, steady_regime, r_critical_local, r_critical_global, overshoot, phase],
+    _simulation.kernels(_simulated, _SIMULATED, single.check_start),
 )
 __getattr__ = MODEL.attribute

@@ -9,8 +9,9 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
+from ._channel.quantities import ExitRate, FlushRate, Intensity
 from ._core.kernel import formula, kernel
-from ._core.parameters import FOREVER, ExitRate, FlushRate, Intensity, Real, Time
+from ._core.parameters import FOREVER, Real, Time
 from ._special.elementary import horner, proportion, safe
 
 __all__ = [

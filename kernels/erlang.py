@@ -8,8 +8,9 @@ from jax import Array, lax
 
 from . import _simulation
 from ._channel import single
-from ._core.parameters import Capacity, Count, ExitRate, Intensity, Real, Start
-from ._markov import Description
+from ._channel.quantities import Capacity, ExitRate, Intensity, Start
+from ._core.parameters import Count, Real
+from ._markov.dynamics import Description
 from ._model import Model
 from ._special.elementary import proportion
 

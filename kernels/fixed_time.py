@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from . import _simulation
+from ._channel.quantities import Capacity, Intensity, Transit
 from ._channel.renewal import REGIMES, Renewal
 from ._core.autodiff import Arguments
 from ._core.kernel import kernel
-from ._core.parameters import FOREVER, Capacity, Count, Intensity, Parameter, Real, Time, Transit, is_traced
+from ._core.parameters import FOREVER, Count, Parameter, Real, Time, Times, is_traced
 from ._model import Model
 from ._special.elementary import decay_moment, mean_wait, periods, proportion, safe
 from ._special.poisson import poisson
@@ -89,27 +90,20 @@ def _state(lam: Real, tau_b: Real, N: Count, t: Time, tau: Real, ago: Real) -> l
     ]
 
 
-_TIMED: dict[str, Any] = {
-    "check": _check,
-    "cost": lambda given: 2000.0 if given["t"].finite else 3.0,
-}
+_TIMED: dict[str, Any] = {"check": _check, "cost": lambda x: 2000.0 if x["t"].finite else 3.0}
 
 
 def _renewal(N: Count) -> Renewal:
     return Renewal(lambda x: _beta(1 / x, N), jnp.asarray(N.value, float))
 
 
-def _best_intensity(given: Arguments) -> Array | None:
-    if given["t"].finite:
-        return None
-    tau = given["tau"]
-    return _renewal(given["N"]).best_intensity(tau / given["tau_b"], given["prominence"]) / tau
+def _best_intensity(tau_b: Array, N: Count, t: Times, tau: Real, prominence: Real) -> Array | None:
+    return None if t.finite else _renewal(N).best_intensity(tau / tau_b, prominence) / tau
 
 
-def _first_exit(given: Arguments) -> Array:
+def _first_exit(lam: Real, tau_b: Real, prominence: Real, **_: Any) -> Array:
     """j jumps to λ at τ_b, and then falls by the share 1 - exp(-λτ_b)."""
-    stands = -jnp.expm1(-given["lam"] * given["tau_b"]) > given["prominence"]
-    return given["tau_b"] * jnp.where(stands, 1.0, jnp.nan)
+    return tau_b * jnp.where(-jnp.expm1(-lam * tau_b) > prominence, 1.0, jnp.nan)
 
 
 @kernel("throughput j", -1, shortcuts={"lam": _best_intensity}, jumps={"t": _first_exit}, **_TIMED)
@@ -165,18 +159,11 @@ def _simulated(
     return _simulation.Clocked(lam, N, tau, tau_b)
 
 
+_SIMULATED = [throughput, p_blocked, time_to_block]
 MODEL = Model(
     "fixed_time",
     "a channel with a fixed transit time tau and a fixed blockage time tau_b",
-    [
-        throughput,
-        p_blocked,
-        time_to_block,
-        mu_effective,
-        steady_regime,
-        r_critical_local,
-        r_critical_global,
-    ],
-    _simulation.kernels(_simulated, [throughput, p_blocked, time_to_block]),
+    [*_SIMULATED, mu_effective, steady_regime, r_critical_local, r_critical_global],
+    _simulation.kernels(_simulated, _SIMULATED),
 )
 __getattr__ = MODEL.attribute

@@ -14,9 +14,10 @@ from jax import Array
 
 from . import _simulation, fixed_time
 from ._channel.exits import Exits
+from ._channel.quantities import Capacity, Intensity, Transit
 from ._core.autodiff import Arguments, shape_of
 from ._core.kernel import kernel
-from ._core.parameters import FOREVER, Capacity, Count, Intensity, Parameter, Real, Time, Times, Transit
+from ._core.parameters import FOREVER, Count, Parameter, Real, Time, Times
 from ._model import Model
 from ._special.elementary import periods, reciprocal, safe, unbounded
 from ._special.poisson import at_least, poisson
@@ -46,8 +47,8 @@ def _sum_cost(given: Arguments) -> float:
     return 40 + 15000 * math.prod(times) / math.prod(shape_of(given))
 
 
-def _first_exit(given: Arguments) -> Array:
-    return given["tau"] * jnp.where(given["lam"] > 0, 1.0, jnp.nan)
+def _first_exit(lam: Real, tau: Real, **_: Any) -> Array:
+    return tau * jnp.where(lam > 0, 1.0, jnp.nan)
 
 
 @kernel("throughput j", -1, cost=_sum_cost, jumps={"t": _first_exit})
@@ -181,18 +182,9 @@ def _simulated(
     return _simulation.Clocked(lam, N, tau, None)
 
 
-_OUTPUTS = [
-    throughput,
-    exited_mean,
-    exited_second_moment,
-    exited_variance,
-    survival,
-    time_to_block,
-    exited_pmf,
-    exited_pmf_open,
-    exited_pmf_blocked,
-    entered_pmf_open,
-]
+_PMFS = [exited_pmf, exited_pmf_open, exited_pmf_blocked, entered_pmf_open]
+_MOMENTS = [exited_mean, exited_second_moment, exited_variance]
+_OUTPUTS = [throughput, *_MOMENTS, survival, time_to_block, *_PMFS]
 MODEL = Model(
     "irreversible",
     "a channel with a fixed transit time that two particles block for good",

@@ -196,9 +196,7 @@ def make_request(
 
 def check_complete(request: Request) -> None:
     for name, kernel in request.kernels.items():
-        missing = [
-            k for k in kernel.parameters if k not in request.axes and k not in kernel.defaults
-        ]
+        missing = [k for k in kernel.parameters if k not in request.axes | kernel.defaults]
         if missing:
             given = ", ".join(request.axes) or "nothing"
             read = f" ({request.report})" * bool(request.report)

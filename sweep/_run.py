@@ -1,13 +1,15 @@
 """`clogsweep.run`: from a request, through a plan, to a Dataset."""
 
+import functools
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import xarray as xr
 
+from ._execute.estimate import estimate, report
 from ._execute.executor import Executor, interruptibly
-from ._execute.tasks import Backlog, Memory, Work
+from ._execute.tasks import Backlog, Memory, Target, Work
 from ._input import parse
 from ._plan import budget
 from ._plan.job import Plan
@@ -77,53 +79,35 @@ def carry_out(
     dry_run = parse.switch(dry_run, "dry_run")
     if overwrite and extend:
         raise ValueError("overwrite and extend must not both be true, got both")
+    if store is None and extend:
+        raise ValueError("extend needs a store, got none")
     if store is None:
-        if extend:
-            raise ValueError("extend needs a store, got none")
-        return _in_memory(Plan(request, execute.accelerated), dry_run, execute)
-
-    folder = find_folder(store).claimed()
-
-    def survey() -> list[decide.Stage]:
-        return decide.stages(folder, request, overwrite, extend, execute)
-
-    stages = survey()
-    plan, backlogs = stages[-1].work.plan, [Backlog(step.work) for step in stages]
-    problem = budget.shortage(plan, sum(b.nbytes for b in backlogs), folder.free())
+        budget.check(plan := Plan(request, execute.accelerated))
+        backlogs, free = [Backlog(Work(plan, Target()))], None
+    else:
+        folder = find_folder(store).claimed()
+        survey = functools.partial(decide.steps, folder, request, overwrite, extend, execute)
+        steps, free = survey(), folder.free()
+        plan, backlogs = steps[-1].work.plan, [Backlog(step.work) for step in steps]
+    problem = budget.shortage(plan, sum(backlog.nbytes for backlog in backlogs), free)
     if dry_run:
-        return _dry_run(plan, backlogs, execute, True, problem)
+        with stage("timing a tile"):
+            found = interruptibly(lambda: estimate(backlogs, execute, store is not None))
+        say(report(plan, found, problem))
+        return labels.assemble(plan, {}, execute.hardware).assign_attrs(found._asdict())
     if problem:
         raise ValueError(problem)
-    if any(map(len, backlogs)) or not all(step.settled() for step in stages):
-        with locked(folder):
-            # Another run may have changed the store before the lock was ours.
-            for step in stages if stages[0].current() else survey():
-                if len(Backlog(step.work)) or not step.settled():
-                    step.perform(execute)
-                written = step.layout
-            dataset = reading.open_layout(written)
-            folder.check_lock()
-            return dataset
-    return reading.open_layout(stages[0].before or stages[0].layout)
-
-
-def _in_memory(plan: Plan, dry_run: bool, execute: Executor) -> xr.Dataset:
-    budget.check(plan)
-    problem = budget.shortage(plan, plan.nbytes, None)
-    if dry_run:
-        return _dry_run(plan, [Backlog(Work(plan, None))], execute, False, problem)
-    if problem:
-        raise ValueError(problem)
-    memory = Memory(plan)
-    work = Work(plan, memory)
-    execute(work, Backlog(work))
-    return labels.assemble(plan, memory.arrays, execute.hardware)
-
-
-def _dry_run(
-    plan: Plan, backlogs: list[Backlog], execute: Executor, stored: bool, problem: str | None
-) -> xr.Dataset:
-    with stage("timing a tile"):
-        found = interruptibly(lambda: budget.estimate(backlogs, execute, stored))
-    say(budget.report(plan, found, problem))
-    return labels.assemble(plan, {}, execute.hardware).assign_attrs(found)
+    if store is None:
+        execute(Work(plan, memory := Memory(plan.jobs)), backlogs[0])
+        return labels.assemble(plan, memory.arrays, execute.hardware)
+    if not any(map(len, backlogs)) and all(step.settled() for step in steps):
+        return reading.open_layout(steps[0].before or steps[0].layout)
+    with locked(folder):
+        # Another run may have changed the store before the lock was ours.
+        steps = steps if steps[0].current() else survey()
+        for step in steps:
+            if len(Backlog(step.work)) or not step.settled():
+                step.perform(execute)
+        dataset = reading.open_layout(steps[-1].layout)
+        folder.check_lock()
+    return dataset

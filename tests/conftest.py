@@ -36,23 +36,23 @@ def here(tmp_path, monkeypatch):
 
 @pytest.fixture
 def small_tiles(monkeypatch):
-    from clogsweep._plan import job
+    from clogsweep._plan import tiling
 
-    monkeypatch.setattr(job, "_CPU_TILE", (16, 1e18))
+    monkeypatch.setattr(tiling, "_CPU_TILE", (16, 1e18))
 
 
 @pytest.fixture
 def evaluated(monkeypatch):
     """The points at which kernels are evaluated from now on, a dictionary of arrays per call."""
-    from clogsweep._plan import job
+    from clogsweep._plan.job import Job
 
-    calls, arguments = [], job.Job.arguments
+    calls, arguments = [], Job.arguments
 
     def record(job, selection):
         calls.append({"outputs": job.outputs} | job.values(selection))
         return arguments(job, selection)
 
-    monkeypatch.setattr(job.Job, "arguments", record)
+    monkeypatch.setattr(Job, "arguments", record)
     return calls
 
 

@@ -92,8 +92,9 @@ def test_an_abandoned_extension_is_cleared_by_the_next_change(monkeypatch):
 VICTIM = """
 import pathlib, signal, sys
 signal.signal(signal.SIGINT, signal.default_int_handler)
-from clogsweep import _cli, _plan
-_plan._CPU_TILE = 16, 1e18
+from clogsweep import _cli
+from clogsweep._plan import tiling
+tiling._CPU_TILE = 16, 1e18
 word, left, replace = sys.argv[1], [int(sys.argv[2])], pathlib.Path.replace
 def pause(self, target):
     left[0] -= word in str(target)

@@ -65,7 +65,7 @@ def test_one_compilation_serves_every_tile_and_every_repeat(small_tiles, compila
 def test_tiles_along_time_agree_with_the_whole(monkeypatch):
     grid = GRID | {"t": "lin:0:9:23"}
     whole = run("circular", grid)
-    monkeypatch.setattr("clogsweep._plan.job._MOST_TIMES", 5)
+    monkeypatch.setattr("clogsweep._plan.tiling._MOST_TIMES", 5)
     xr.testing.assert_allclose(run("circular", grid), whole, rtol=1e-12, atol=0)
 
 
@@ -92,13 +92,14 @@ def test_tiles_spread_over_devices():
 import jax, numpy as np
 jax.config.update("jax_num_cpu_devices", 3)
 import clogsweep
-from clogsweep import _compute, _plan
-_plan._CPU_TILE, used, call = (4, 1e18), set(), _compute._Program.__call__
+from clogsweep._execute.compiling import Program
+from clogsweep._plan import tiling
+tiling._CPU_TILE, used, call = (4, 1e18), set(), Program.__call__
 def spy(*arguments):
     result = call(*arguments)
     used.update(result["throughput"].devices())
     return result
-_compute._Program.__call__ = spy
+Program.__call__ = spy
 result = clogsweep.run("erlang", {"lam": "lin:1:2:400", "N": 1}, device="cpu")
 np.testing.assert_allclose(result.throughput, result.lam / (1 + result.lam), rtol=1e-14)
 assert len(used) == 3, used

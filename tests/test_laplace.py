@@ -12,25 +12,27 @@ from oracle import close, close_slope, each_point
 
 import clogsweep
 from clogsweep._execute import evaluate
-from clogsweep._plan import job
+from clogsweep._plan import tiling
+from clogsweep._plan.job import Job, Plan
 from clogsweep._request import make_request
+from clogsweep.kernels._markov import routes
 from clogsweep.kernels._markov.routes import contour
 
 EVEN = np.linspace(0, 50, 256)
 LARGE = {"lam": "log:0.01:100:128", "mu_star": "lin:0.01:1:64", "N": 30, "t": EVEN}
-WORTH = job._WORTH_ATTEMPTING
+WORTH = routes._WORTH_TRYING
 
 
 @pytest.fixture(scope="module", autouse=True)
 def however_small():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(job, "_WORTH_ATTEMPTING", (0, 0))
+        patch.setattr(routes, "_WORTH_TRYING", (0, 0))
         yield
 
 
 def job_of(grid, *outputs, model="circular"):
     request = make_request(model, grid, outputs or None, None, "exact", seed=None, samples=None)
-    return job.Plan(request).jobs[0]
+    return Plan(request).jobs[0]
 
 
 def unchecked(job):
@@ -143,11 +145,11 @@ def right(result):
 
 @pytest.fixture
 def small_retries(monkeypatch):
-    monkeypatch.setattr(job.Job, "fallback", property(_with_tile))
+    monkeypatch.setattr(Job, "fallback", property(_with_tile))
 
 
 def _with_tile(job):
-    return job.Job(job.request, job.outputs, fixed_tile=(2, 1, 2), sure=True)
+    return Job(job.request, job.outputs, fixed_tile=(2, 1, 2), tried=1)
 
 
 def test_only_the_points_that_it_gives_up_are_computed_again(small_retries, evaluated):
@@ -169,9 +171,9 @@ def test_a_dry_run_times_the_failures_too(small_retries, evaluated, capsys):
 
 
 def test_a_tile_without_a_time_to_invert_at(monkeypatch):
-    monkeypatch.setattr(job, "_MOST_TIMES", 1)
+    monkeypatch.setattr(tiling, "_MOST_TIMES", 1)
     grid = {"lam": 2, "mu_star": 0.3, "N": 2, "t": [0, 1, math.inf]}
-    assert job_of(grid).attempt
+    assert job_of(grid).route
     want = [oracle.throughput(2, 0.3, 2, t) for t in grid["t"]]
     close(clogsweep.run("circular", grid).throughput, want)
 
@@ -192,21 +194,21 @@ def test_a_tile_without_a_time_to_invert_at(monkeypatch):
     ],
 )
 def test_what_it_does_not_cover_is_left_to_matrices(change, output):
-    assert job_of(LARGE).attempt
-    assert job_of(LARGE | change, output).attempt is None
+    assert job_of(LARGE).route
+    assert job_of(LARGE | change, output).route is None
 
 
 def test_it_is_attempted_only_where_it_pays(monkeypatch):
-    monkeypatch.setattr(job, "_WORTH_ATTEMPTING", WORTH)
-    assert job_of(LARGE).attempt
-    assert job_of(LARGE | {"N": 2}).attempt is None
-    assert job_of(LARGE | {"lam": 1, "mu_star": 1}).attempt is None
+    monkeypatch.setattr(routes, "_WORTH_TRYING", WORTH)
+    assert job_of(LARGE).route
+    assert job_of(LARGE | {"N": 2}).route is None
+    assert job_of(LARGE | {"lam": 1, "mu_star": 1}).route is None
 
 
 @pytest.mark.parametrize("output", ["dthroughput_dlam", "cumulative_throughput"])
 def test_it_lowers_for_cuda(output, x64):
     job = job_of(LARGE, output)
-    arguments = job.attempt.prepare(job.arguments(job.box((0, 0, 0))))
-    traced = jax.jit(job.kernel.value).trace(arguments)
+    arguments = job.route.prepare(job.arguments(job.box((0, 0, 0))))
+    traced = jax.jit(job.kernel.evaluate).trace(arguments)
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "complex" in text and "callback" not in text

@@ -3,7 +3,7 @@ import pytest
 from oracle import close
 
 from clogsweep import run
-from clogsweep._plan import job
+from clogsweep._plan import tiling
 from clogsweep.kernels import _MODELS as MODELS
 
 CASES = {
@@ -61,7 +61,7 @@ def test_the_standard_error_is_the_spread_and_seeds_ignore_tiling(monkeypatch):
     close(result.throughput.std(), result.throughput_stderr.mean(), 0.15)
     # The Ciw simulator gives 0.6257 ± 0.0027.
     assert abs(result.throughput.mean() - 0.6257) < 2 * 0.0027
-    monkeypatch.setattr(job, "_CPU_TILE", (3, 1e18))
+    monkeypatch.setattr(tiling, "_CPU_TILE", (3, 1e18))
     few = run("fixed_time", grid | {"seed": [7, 199, 0, 3]}, method="simulate", samples=1100)
     assert np.array_equal(few.throughput, result.throughput.sel(seed=few.seed))
 

@@ -12,7 +12,7 @@ import pytest
 from oracle import close
 
 from clogsweep import Chain, run
-from clogsweep._execute import evaluate
+from clogsweep._execute import devices
 from clogsweep._optimize.problem import Problem
 from clogsweep._request import make_request
 from clogsweep._store.folder import LocalFolder
@@ -75,7 +75,7 @@ def test_a_tpu_is_refused_or_passed_over(monkeypatch):
     with pytest.raises(ValueError, match="got 'tpu', whose 64-bit floats are emulated"):
         run("erlang", GRID, device="tpu")
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
-    assert evaluate.find_devices("auto")[0].platform == "cpu"
+    assert devices.find_devices("auto")[0].platform == "cpu"
 
 
 def test_names_that_differ_by_case_need_a_disk_that_can_tell(here, monkeypatch):

@@ -11,7 +11,7 @@ import numpy as np
 from .._core.autodiff import Arguments
 from .._core.kernel import Kernel, standard_settings
 from .._core.parameters import LARGEST, Parameter
-from .._markov import Dynamics
+from .._markov.dynamics import Dynamics
 from .._model import Model
 from . import checks, probing
 from .definition import Definition

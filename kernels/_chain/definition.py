@@ -14,7 +14,8 @@ from jax import Array
 
 from .._core.autodiff import Arguments, shape_of
 from .._core.parameters import Count
-from .._markov import MOST_STATES, Description, Generator
+from .._markov.dynamics import MOST_STATES, Description
+from .._markov.generator import Generator
 
 REQUIRED = inspect.Parameter.empty
 
@@ -130,9 +131,8 @@ class Definition:
                 raise ValueError(
                     f"a transition must be (source, target, rate), got {move!r:.80}; {FROM_MATRIX}"
                 )
-            edges.append(
-                [_state(end, f"the transition {move[0]} -> {move[1]}") for end in move[:2]]
-            )
+            where = f"the transition {move[0]} -> {move[1]}"
+            edges.append([_state(end, where) for end in move[:2]])
             rates.append(move[2])
         return np.array(edges, int).reshape(-1, 2), rates
 

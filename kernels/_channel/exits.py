@@ -65,9 +65,8 @@ class _Sums:
         weights, i = weights * (_K > 1), _K[:HORIZON, None]
         series = self.polynomial((weights * (i >= _K))[:_SERIES_TERMS])
         started = weights.reshape(self.k.shape) * (self.k <= self.whole)
-        complement = _dot(_powers(jnp.exp(-self.load)), started) - self.polynomial(
-            weights * (i < _K)
-        )
+        fewer = self.polynomial(weights * (i < _K))
+        complement = _dot(_powers(jnp.exp(-self.load)), started) - fewer
         return first + jnp.where(self.arrivals < _FEW, series, complement)
 
 

@@ -9,7 +9,9 @@ from jax import Array, lax
 
 from .._core.autodiff import Arguments, shape_of
 from .._core.parameters import Count, Real, is_traced
-from .._markov import Description, Dynamics, Generator, Rational, Transform
+from .._markov.dynamics import Description, Dynamics
+from .._markov.generator import Generator
+from .._markov.transform import Rational, Transform
 
 
 def size(arguments: Arguments) -> int:
@@ -53,7 +55,15 @@ def describe(lam: Real, mu: Real, N: Count, initial: Array, flush: Real | None) 
     )
 
 
-def _rational(reward: str, s: Array, given: Arguments) -> Rational:
+def _rational(
+    reward: str,
+    s: Array,
+    lam: Array,
+    mu: Array,
+    N: Array,
+    initial: Array,
+    mu_star: Array | None = None,
+) -> Rational:
     """The transform of a reward of a channel that starts empty.
 
     Let p[k] be the transforms of the probabilities, `flux` that of the rate of blocking, and S the
@@ -64,7 +74,6 @@ def _rational(reward: str, s: Array, given: Arguments) -> Rational:
     That runs down from the top, up to a factor which the total probability fixes. Only this last
     step involves μ*.
     """
-    lam, mu, N, flush = given["lam"], given["mu"], given["N"], given.get("mu_star")
 
     def descend(step: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         flux, pr, pi, sr, si, mr, mi, lowest = state  # p, S, and M, the sum of k p: as real pairs
@@ -81,10 +90,10 @@ def _rational(reward: str, s: Array, given: Arguments) -> Rational:
         return keep * flux, pr, pi, *sums, jnp.minimum(lowest, turn)
 
     top, zero = jnp.max(N), jnp.zeros(jnp.shape(lam * mu * N * s))
-    full = zero + (flush is None)  # without blocking, state N is open like any other
+    full = zero + (mu_star is None)  # without blocking, state N is open like any other
     start = 1 - full, full, zero, full, zero, N * full, zero, zero
     flux, _, _, sr, si, mr, mi, lowest = lax.fori_loop(0, top, descend, start)
-    x = jnp.zeros(()) if flush is None else flush
+    x = jnp.zeros(()) if mu_star is None else mu_star
     total, norm = lax.complex(sr, si), 1 / (sr**2 + si**2)
     inverse = lax.complex(sr * norm, -si * norm)  # a complex division is slow to compile
     mean, blocking = lax.complex(mr, mi) * inverse, flux * inverse
@@ -105,7 +114,7 @@ def dynamics(describe: Callable[..., Description]) -> Dynamics:
     transform = Transform(
         ("throughput", "occupancy"),  # p_blocked is too often tiny beside its largest value
         _rational,
-        lambda given: not given["initial"].any(),
+        lambda initial, **_: not initial.any(),
         ("lam", "mu", "N"),
     )
     return Dynamics(describe, size, check_start, recurrence_cost, transform)

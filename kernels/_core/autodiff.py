@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from .parameters import Times, value_of
+from .parameters import ROUTE, Times, value_of
 
 Arguments: TypeAlias = dict[str, Any]
 Function: TypeAlias = Callable[[Arguments], Any]
@@ -25,7 +25,7 @@ _broadcast_shapes = functools.lru_cache(1024)(np.broadcast_shapes)  # planning a
 
 
 def shape_of(arguments: Arguments) -> tuple[int, ...]:
-    return _broadcast_shapes(*(np.shape(value_of(a)) for a in arguments.values()))
+    return _broadcast_shapes(*(np.shape(value_of(a)) for k, a in arguments.items() if k != ROUTE))
 
 
 def _align(x: Array, y: Array, arguments: Arguments) -> Array:
@@ -44,14 +44,10 @@ def with_slope(f: Function, name: str) -> Function:
         # eps y times the fastest rate, which swamps the slope of a stiff chain.
         t = x.value
         stretch = jnp.where((t > 0) & (t < jnp.inf), t, 1.0)
-        y, dy = jax.jvp(
-            lambda t: f(arguments | {name: replace(x, value=t, differentiated=True)}),
-            (t,),
-            (stretch,),
-        )
-        return y, jax.tree.map(
-            lambda d: d if _is_discrete(d) else d / _align(stretch, d, arguments), dy
-        )
+        x = replace(x, differentiated=True)
+        y, dy = jax.jvp(lambda t: f(arguments | {name: replace(x, value=t)}), (t,), (stretch,))
+        dy = jax.tree.map(lambda d: d if _is_discrete(d) else d / _align(stretch, d, arguments), dy)
+        return y, dy
 
     return both
 
@@ -69,7 +65,7 @@ def pointwise(f: Function) -> Function:
         y, terms = None, []
         for name, move in moves.items():
             step = value_of(move)
-            if isinstance(step, SymbolicZero) or _is_discrete(step):
+            if name == ROUTE or isinstance(step, SymbolicZero) or _is_discrete(step):
                 continue
             y, slope = pointwise(with_slope(f, name))(arguments)
             terms.append((slope, step))

@@ -20,9 +20,8 @@ class Digest(NamedTuple):
             values = np.nan_to_num(np.asarray(array, "<f8"))
             exact.update(values.tobytes())
             mantissa, exponent = np.frexp(values / 2)  # halved, so that none rounds up to inf
-            rounded.update(
-                np.ldexp(np.round(mantissa * 2**34), exponent - 34).astype("<f8").tobytes()
-            )
+            nearest = np.ldexp(np.round(mantissa * 2**34), exponent - 34)
+            rounded.update(nearest.astype("<f8").tobytes())
         return cls(*(prefix + digest.hexdigest()[:16] for digest in (exact, rounded)))
 
     @classmethod

@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, wraps
-from typing import Any, ParamSpec, TypeAlias, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,23 +17,19 @@ from .parameters import Parameter
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# Finds the highest maximum over one parameter from the other arguments, or declines with None.
-Shortcut: TypeAlias = Callable[[Arguments], Array | None]
+# Finds the highest maximum over one parameter from the others, by name, or declines with None.
+Shortcut: TypeAlias = Callable[..., Array | None]
 
 
-@dataclass(frozen=True, eq=False)
-class Attempt:
-    """A quick way to an output, which gives NaN wherever it cannot vouch for the result.
+class CheckedRoute(NamedTuple):
+    """A fast route as a sweep sees it: one that gives NaN wherever it cannot bound its error.
 
     The kernel takes it when given `prepare`d arguments. Only a sweep does that, since it can see
     the NaN and compute those points again.
     """
 
-    suits: Callable[[Arguments], bool]
     cost: Callable[[Arguments], float]
     prepare: Callable[[Arguments], Arguments]
-    # Whether it also serves for a derivative by a parameter other than time.
-    slopes: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +50,13 @@ class Traits:
     companions: tuple[str, ...] = ()
     # Raises ValueError on a combination of arguments that has no answer.
     check: Callable[[Arguments], None] = lambda _: None
-    # Rough nanoseconds per point. It sizes tiles, and decides whether an attempt is worth making.
+    # Rough nanoseconds per point, by which tiles are sized.
     cost: Callable[[Arguments], float] = lambda _: 2.0
-    attempt: Attempt | None = None
+    # The routes to try first on a grid, given the parameters by which it will be differentiated.
+    routes: Callable[[Arguments, tuple[str, ...]], list[CheckedRoute]] = lambda *_: []
     shortcuts: Mapping[str, Shortcut] = field(default_factory=dict)
     # Likewise for a maximum at a jump. It has no slope to hold at 0, so this is differentiated.
-    jumps: Mapping[str, Callable[[Arguments], Array]] = field(default_factory=dict)
+    jumps: Mapping[str, Callable[..., Array]] = field(default_factory=dict)
 
 
 @contextlib.contextmanager
@@ -95,6 +92,10 @@ def formula(function: Callable[P, R]) -> Callable[P, R]:
     return guarded
 
 
+def rules_of(declared: Mapping[str, inspect.Parameter]) -> dict[str, Parameter]:
+    return {key: p.annotation.__metadata__[0] for key, p in declared.items()}
+
+
 class Kernel:
     """`compute` maps arguments to named arrays: this output, and any others found on the way."""
 
@@ -113,9 +114,7 @@ class Kernel:
         self.traits = traits
         self.provides = (name, *also)
         given = signature.parameters.values()
-        self.parameters: dict[str, Parameter] = {
-            p.name: p.annotation.__metadata__[0] for p in given
-        }
+        self.parameters = rules_of(signature.parameters)
         self.defaults = {p.name: p.default for p in given if p.default is not p.empty}
         self._compute = compute
         self.evaluate = pointwise(self._broadcast)

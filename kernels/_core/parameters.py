@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .._special.elementary import Real
 
@@ -47,7 +48,11 @@ class Times:
     even: bool = _static(False)  # they rise in equal steps
     from_zero: bool = _static(False)  # the first is 0
     differentiated: bool = _static(False)  # a derivative is being taken along them
-    windows: Any = None  # what the host has prepared for inverting a Laplace transform
+
+    @property
+    def or_zero(self) -> Array:
+        """The times, with 0 for any that is not finite and valid."""
+        return jnp.where((self.value >= 0) & (self.value < jnp.inf), self.value, 0.0)
 
     @classmethod
     def inspect(cls, values: np.ndarray) -> Self:
@@ -64,6 +69,17 @@ class Times:
 
 
 FOREVER: Any = math.inf
+
+ROUTE = "the route"  # the key of a `Prepared` among the arguments, which no parameter can have
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Prepared:
+    """The route that a sweep has chosen for a kernel, with what the host worked out for it."""
+
+    solve: Any = field(metadata={"static": True})
+    data: Any
 
 
 @dataclass(frozen=True)
@@ -151,11 +167,5 @@ def is_traced(*arguments: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
 
 
-Intensity = Annotated[Real, Parameter("intensity λ", -1)]
-ExitRate = Annotated[Real, Parameter("exit rate μ", -1, positive=True)]
-FlushRate = Annotated[Real, Parameter("flushing rate μ*", -1)]
-Transit = Annotated[Real, Parameter("transit time τ", 1, positive=True)]
 Time = Annotated[Times, Parameter("time t", 1, "time")]
-Capacity = Annotated[Count, Parameter("capacity N", kind="size", minimum=1, maximum=1e6)]
-Start = Annotated[Any, Parameter("starting state", kind="whole", maximum=1e6)]
 Prominence = Annotated[Real, Parameter("least prominence of a maximum", maximum=1)]

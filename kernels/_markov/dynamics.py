@@ -1,8 +1,9 @@
 """From a description of a chain to its kernels."""
 
+import functools
 import inspect
-import math
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -10,13 +11,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._core.autodiff import Arguments, shape_of
-from .._core.kernel import Attempt, Kernel, Traits, with_parameter
-from .._core.parameters import FOREVER, Time, Times
-from .batching import FEW_TIMES, Chains, at_finite_times, map_blocks
-from .generator import Generator, Process, identity, padded_size
+from .._core.kernel import CheckedRoute, Kernel, Shortcut, Traits, with_parameter
+from .._core.parameters import FOREVER, ROUTE, Time
+from . import routes
+from .batching import Chains, map_blocks
+from .generator import Generator, Process, identity
 from .gth import long_run, long_run_total
-from .routes.laplace import Transform
 from .peak import peak_time, track_peaks
+from .routes.route import Transient
+from .transform import Transform
 
 # A dense matrix of this order takes 8 MB, and a squaring a tenth of a second.
 MOST_STATES = 1024
@@ -30,6 +33,7 @@ class Description(NamedTuple):
     rewards: Mapping[str, Array]
 
 
+@dataclass(eq=False)
 class Dynamics:
     """A family of continuous-time Markov chains.
 
@@ -39,20 +43,16 @@ class Dynamics:
     lets a sweep do without matrices.
     """
 
-    def __init__(
-        self,
-        describe: Callable[..., Description],
-        size: Callable[[Arguments], int],
-        check: Callable[[Arguments], None] = lambda _: None,
-        steady_cost: Callable[[Arguments], float] = lambda _: 2.0,
-        transform: Transform | None = None,
-    ) -> None:
-        self.describe, self.size, self.check, self.steady_cost = describe, size, check, steady_cost
-        self.transform = transform
-        self._names = tuple(inspect.signature(describe).parameters)
-        self._signature = with_parameter(
-            inspect.signature(describe), "t", Time, FOREVER, first=True
-        )
+    describe: Callable[..., Description]
+    size: Callable[[Arguments], int]
+    check: Callable[[Arguments], None]
+    steady_cost: Callable[[Arguments], float] = lambda _: 2.0
+    transform: Transform | None = None
+
+    def __post_init__(self) -> None:
+        own = inspect.signature(self.describe)
+        self._names = tuple(own.parameters)
+        self._signature = with_parameter(own, "t", Time, FOREVER, first=True)
 
     def _chains(self, reward: str | None, arguments: Arguments) -> Chains:
         def build(block: Arguments) -> Process:
@@ -69,18 +69,13 @@ class Dynamics:
 
         return Chains(build, self.size(arguments), {k: arguments[k] for k in self._names})
 
-    def _at_finite_times(
-        self, reward: str | None, arguments: Arguments, integrated: bool = False
-    ) -> Array:
-        if self.transform and reward and arguments["t"].windows:
-            return self.transform.at_finite_times(reward, arguments, integrated)
+    def _pose(
+        self, reward: str | None, integrated: bool, by: tuple[str, ...], arguments: Arguments
+    ) -> Transient:
         plain = self._chains(reward, arguments)
         totals = plain._replace(build=lambda block: plain.build(block).integrated())
-        return at_finite_times(totals if integrated else plain, arguments["t"])
-
-    def _attempt(self, reward: str) -> Attempt | None:
-        known = self.transform
-        return known.attempt(self.size) if known and reward in known.rewards else None
+        chains = totals if integrated else plain
+        return Transient(chains, arguments["t"], reward, integrated, self.transform, by)
 
     def _at_infinity(
         self, solve: Callable[[Process], Array], reward: str | None, arguments: Arguments
@@ -89,26 +84,40 @@ class Dynamics:
         shape = shape_of(chains.arguments)
         return map_blocks(chains, solve, shape).reshape(*shape, -1)
 
-    def _traits(self, long_name: str, time_power: int | None, closed: bool, **more: Any) -> Traits:
-        def dense(arguments: Arguments) -> bool:
-            return arguments["t"].finite or not closed
+    def _kernel(
+        self,
+        name: str,
+        traits: Traits,
+        reward: str | None,
+        at_infinity: Callable[[Arguments], Array],
+        integrated: bool = False,
+        closed: bool = False,
+    ) -> Kernel:
+        """A `closed` one has a formula at infinite time, and so needs no matrices there."""
+        pose = functools.partial(self._pose, reward, integrated)
 
         def check(arguments: Arguments) -> None:
-            if dense(arguments):
+            if arguments["t"].finite or not closed:
                 self.check_size(arguments)
             self.check(arguments)
 
         def cost(arguments: Arguments) -> float:
-            if not dense(arguments):
+            if closed and not arguments["t"].finite:
                 return self.steady_cost(arguments)
-            n, t = padded_size(self.size(arguments)), arguments["t"]
-            if jnp.size(t.value) <= FEW_TIMES:
-                return 600.0 + 5 * n**3
-            chains = math.prod(shape_of({key: arguments[key] for key in self._names}))
-            each_chain = (600 + 5 * n**3) * chains / math.prod(shape_of(arguments))
-            return each_chain + (n / 2 if t.even else 2 * n**2)
+            return routes.cheapest(problem := pose((), arguments)).cost(problem)
 
-        return Traits(long_name, time_power, check=check, cost=cost, **more)
+        def worth_trying(grid: Arguments, by: tuple[str, ...]) -> list[CheckedRoute]:
+            return routes.worth_trying(functools.partial(pose, by), grid)
+
+        def compute(arguments: Arguments) -> dict[str, Array]:
+            t, problem, route = arguments["t"], pose((), arguments), arguments.get(ROUTE)
+            values = routes.solve(problem, route) if t.finite else at_infinity(arguments)
+            if t.finite and t.infinite:
+                values = jnp.where((t.value == jnp.inf)[..., None], at_infinity(arguments), values)
+            return {name: values if reward is None else values[..., 0]}
+
+        traits = replace(traits, check=check, cost=cost, routes=worth_trying)
+        return Kernel(name, self._signature, compute, traits)
 
     def check_size(self, arguments: Arguments) -> None:
         if (size := self.size(arguments)) > MOST_STATES:
@@ -124,7 +133,7 @@ class Dynamics:
         long_name: str,
         time_power: int | None = 0,
         steady: Callable[..., Array] | None = None,
-        shortcuts: Mapping[str, Callable[[Arguments], Array | None]] | None = None,
+        shortcuts: Mapping[str, Shortcut] | None = None,
     ) -> Kernel:
         """The kernel for the mean of a reward, or for the distribution if named `probability`.
 
@@ -138,29 +147,10 @@ class Dynamics:
             value = steady(**{k: arguments[k] for k in self._names})
             return value if reward is None else value[..., None]
 
-        def compute(arguments: Arguments) -> dict[str, Array]:
-            values = _by_time(
-                arguments["t"],
-                lambda: self._at_finite_times(reward, arguments),
-                lambda: at_infinity(arguments),
-            )
-            return {name: values if reward is None else values[..., 0]}
-
-        if reward is None:
-            traits = self._traits(long_name, time_power, bool(steady), states=self.size)
-        else:
-            shortcuts = {
-                "t": lambda arguments: self.peak_time(name, arguments),
-                **(shortcuts or {}),
-            }
-            traits = self._traits(
-                long_name,
-                time_power,
-                bool(steady),
-                shortcuts=shortcuts,
-                attempt=self._attempt(name),
-            )
-        return Kernel(name, self._signature, compute, traits)
+        shortcuts = {"t": functools.partial(self.peak_time, name), **(shortcuts or {})}
+        traits = Traits(long_name, time_power, shortcuts=shortcuts)
+        traits = traits if reward else Traits(long_name, time_power, states=self.size)
+        return self._kernel(name, traits, reward, at_infinity, closed=bool(steady))
 
     def cumulative(self, rate: Kernel) -> Kernel:
         """The kernel for the integral over (0, t) of one of the `expected` kernels."""
@@ -174,20 +164,11 @@ class Dynamics:
             limit = self._at_infinity(long_run, rate.name, arguments)
             return total + limit * jnp.expand_dims(_displacement(t.value), -1)
 
-        def compute(arguments: Arguments) -> dict[str, Array]:
-            values = _by_time(
-                arguments["t"],
-                lambda: self._at_finite_times(rate.name, arguments, integrated=True),
-                lambda: at_infinity(arguments),
-            )
-            return {name: values[..., 0]}
-
         long_name = f"{rate.traits.long_name} integrated over time"
-        power = None if power is None else power + 1
-        traits = self._traits(long_name, power, False, attempt=self._attempt(rate.name))
-        return Kernel(name, self._signature, compute, traits)
+        traits = Traits(long_name, None if power is None else power + 1)
+        return self._kernel(name, traits, rate.name, at_infinity, integrated=True)
 
-    def peak_time(self, reward: str, arguments: Arguments) -> Array:
+    def peak_time(self, reward: str, /, **arguments: Any) -> Array:
         """When the mean of a reward has its highest maximum, or NaN."""
         return self._scan(peak_time, reward, arguments)
 
@@ -198,12 +179,6 @@ class Dynamics:
         shape = shape_of(arguments)
         found = map_blocks(self._chains(reward, arguments), solve, shape, arguments["prominence"])
         return found.reshape(shape)
-
-
-def _by_time(t: Times, finite: Callable[[], Array], infinite: Callable[[], Array]) -> Array:
-    if not (t.finite and t.infinite):
-        return finite() if t.finite else infinite()
-    return jnp.where(jnp.expand_dims(t.value == jnp.inf, -1), infinite(), finite())
 
 
 @jax.custom_jvp

@@ -8,7 +8,7 @@ rounding errors from doubling with each squaring.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .generator import MATMUL_FROM, Generator, add, identity, product
+from .generator import MATMUL_FROM, Generator, add, identity, padded_size, product
 
 # Squarings between rescalings. Rounding errors grow by 2 to this power.
 _RUN = 6
@@ -26,6 +26,11 @@ def taylor_degree(jumps: float) -> int:
         degree += 1
         term *= jumps / (degree + 1)
     return degree
+
+
+def exponential_cost(size: int) -> float:
+    """Rough nanoseconds."""
+    return 600.0 + 5 * padded_size(size) ** 3
 
 
 def _mass(p: Array, accumulates: bool) -> Array:

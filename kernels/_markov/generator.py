@@ -43,6 +43,10 @@ class Generator(NamedTuple):
         moves = zip(self.rates, self.targets, strict=True)
         return add(rate[:, None] * x[target] for rate, target in moves)
 
+    def times(self, x: Array) -> Array:
+        """Q x."""
+        return self.gather(x) - self.exits[:, None] * x
+
     def off_diagonal(self) -> Array:
         n = self.size
         rows = np.broadcast_to(np.arange(n), self.targets.shape)

@@ -8,10 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._special.elementary import safe, unbounded
+from .._special.elementary import Pair, safe, unbounded
 from .generator import Process, product
-
-Pair = tuple[Array, Array]
 
 
 def _eliminate(rates: Array, start: Array) -> Pair:

@@ -6,11 +6,10 @@ from jax import Array, lax
 
 from .._search.peaks import PeakTracker
 from .._search.roots import Sample, chandrupatla
+from .._special.elementary import Pair
 from .exponential import exponential, square
 from .generator import Process, product
-from .routes.digits import paired
-
-Pair = tuple[Array, Array]
+from .routes.paired import expected_rewards
 
 PER_OCTAVE = 16
 OCTAVES = 80
@@ -42,8 +41,7 @@ def track_peaks(process: Process, prominence: Array) -> PeakTracker:
         higher = jax.jvp(lambda p: square(p, ~settled, False), rung[:1], rung[1:])
         return count + 1, carry, higher, 2 * step, settled
 
-    drift = generator.gather(rewards) - generator.exits[:, None] * rewards
-    value, slope = (product(start[None], r)[0, 0] for r in (rewards, drift))
+    value, slope = (product(start[None], r)[0, 0] for r in (rewards, generator.times(rewards)))
     tracker = PeakTracker.begin(Sample(jnp.zeros_like(value), value, slope))
     rung = jax.jvp(lambda h: exponential(generator, h), (step,), (step,))
     carry = tracker, (start[None], jnp.zeros_like(start[None]))
@@ -65,7 +63,7 @@ def peak_time(process: Process, prominence: Array) -> Array:
     """The time of the maximum, or NaN, [chain]."""
 
     def sample(t: Array) -> Sample:
-        value, change = jax.jvp(lambda t: paired(process, t)[:, 0, 0], (t,), (t,))
+        value, change = jax.jvp(lambda t: expected_rewards(process, t)[:, 0, 0], (t,), (t,))
         return Sample(t, value, change / t)
 
     tracker = track_peaks(process, prominence)

@@ -10,15 +10,9 @@ from jax import Array
 
 from .._core.autodiff import Arguments, with_slope
 from .._core.digest import Digest
-from .._core.kernel import Attempt, Kernel
+from .._core.kernel import Kernel
 from .._core.parameters import Parameter
 from .._search.maxima import maximum
-
-
-def _attempt(base: Attempt | None, by: Parameter) -> Attempt | None:
-    if base is None or not base.slopes or by.kind == "time":
-        return None
-    return replace(base, cost=lambda arguments: 3 * base.cost(arguments), slopes=False)
 
 
 def derivative(base: Kernel, name: str, by: Parameter) -> Kernel:
@@ -38,7 +32,7 @@ def derivative(base: Kernel, name: str, by: Parameter) -> Kernel:
         long_name=f"derivative of {base.traits.long_name} by {by.long_name}",
         time_power=None if powers[0] is None or powers[1] is None else powers[0] - powers[1],
         cost=lambda arguments: 3 * base.traits.cost(arguments),
-        attempt=_attempt(base.traits.attempt, by),
+        routes=lambda grid, others: base.traits.routes(grid, (*others, name)),
         shortcuts={},
         jumps={},
     )

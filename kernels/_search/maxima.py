@@ -72,7 +72,7 @@ def maximum(base: Kernel, name: str) -> tuple[Kernel, Kernel]:
     @jax.custom_jvp
     def locate(arguments: Arguments) -> Array:
         shortcut = base.traits.shortcuts.get(name)
-        x = shortcut(arguments) if shortcut else None
+        x = shortcut(**arguments) if shortcut else None
         if x is None:
             return _search(base, name, arguments)
         return jnp.broadcast_to(x, shape_of(arguments))
@@ -96,7 +96,7 @@ def maximum(base: Kernel, name: str) -> tuple[Kernel, Kernel]:
     def compute(arguments: Arguments) -> dict[str, Array]:
         if base.traits.states:
             arguments = jax.tree.map(lambda x: jnp.asarray(x)[..., None], arguments)
-        x = base.traits.jumps.get(name, locate)(arguments)
+        x = jump(**arguments) if (jump := base.traits.jumps.get(name)) else locate(arguments)
         found = ~jnp.isnan(x)
         y = curve(_insert(base, name, arguments, safe(found, x)))
         return {place: x, height: y * jnp.where(found, 1.0, jnp.nan)}
@@ -111,9 +111,8 @@ def maximum(base: Kernel, name: str) -> tuple[Kernel, Kernel]:
         return samples * base.traits.cost(completed(arguments))
 
     signature = base.__signature__
-    signature = signature.replace(
-        parameters=[p for p in signature.parameters.values() if p.name != name]
-    )
+    others = [p for p in signature.parameters.values() if p.name != name]
+    signature = signature.replace(parameters=others)
     signature = with_parameter(signature, "prominence", Prominence, PROMINENCE)
     over = base.parameters[name]
     traits = Traits(

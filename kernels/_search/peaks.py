@@ -62,7 +62,6 @@ class PeakTracker(NamedTuple):
         before, after = self.last.slope, sample.slope
         turned = (before >= 0) & (after <= 0) & (before > after)
         confirms = (self.pending[-1] > self.best[-1]) & stands(self.pending[-1], sample.value)
-        peaks = lax.cond(
-            (turned | confirms).any(), weigh, lambda *same: same, self.pending, self.best
-        )
+        due = (turned | confirms).any()
+        peaks = lax.cond(due, weigh, lambda *same: same, self.pending, self.best)
         return PeakTracker(sample, jnp.fmin(self.lowest, sample.value), *peaks)

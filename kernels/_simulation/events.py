@@ -84,9 +84,8 @@ class Clocked(NamedTuple):
         """The ring, with the exit time of a particle that enters now."""
         blockage = jnp.inf if self.flush is None else self.flush
         stay = jnp.where(path.inside + 1 == self.N.value, blockage, self.tau)
-        return jnp.where(
-            jnp.arange(self.ring) == path.entered % self.ring, path.now + stay, path.due
-        )
+        slot = jnp.arange(self.ring) == path.entered % self.ring
+        return jnp.where(slot, path.now + stay, path.due)
 
 
 Channel: TypeAlias = Memoryless | Clocked
@@ -101,9 +100,8 @@ def begin(channel: Channel, inside: Any, reward: Reward = _nothing) -> Path:
     """A batch of paths at time 0."""
     zero = jnp.zeros((), int)
     area = jnp.zeros(reward(zero).shape)
-    path = Path(
-        jnp.zeros(()), zero + inside, zero, zero, zero, jnp.zeros(channel.ring), area, zero > 0
-    )
+    due = jnp.zeros(channel.ring)
+    path = Path(jnp.zeros(()), zero + inside, zero, zero, zero, due, area, zero > 0)
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (BATCH, *x.shape)), path)
 
 
@@ -132,9 +130,8 @@ def follow(
     """
 
     def step(path: Path, draws: Array) -> Path:
-        arrival = jnp.where(
-            path.inside < channel.N.value, path.now + draws[0] / channel.lam, jnp.inf
-        )
+        is_open = path.inside < channel.N.value
+        arrival = jnp.where(is_open, path.now + draws[0] / channel.lam, jnp.inf)
         departure, leaving = channel.departure(path, draws[1])
         event = jnp.minimum(arrival, departure)
         now = jnp.minimum(event, until)

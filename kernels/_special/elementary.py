@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 Real: TypeAlias = Array | float
+Pair: TypeAlias = tuple[Array, Array]
 T = TypeVar("T")
 
 TINY = float(jnp.finfo(jnp.float64).tiny)
@@ -39,9 +40,7 @@ def proportion(a: Real, b: Real) -> Array:
 
 
 @proportion.defjvp
-def _proportion_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
+def _proportion_jvp(primals: Pair, tangents: Pair) -> Pair:
     # The quotient rule would square a + b, which underflows, and cancel where b is far below a.
     (a, b), (da, db) = primals, tangents
     mine = proportion(a, b)
@@ -55,7 +54,7 @@ def reciprocal(x: Real) -> Array:
 
 
 @reciprocal.defjvp
-def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
     y = reciprocal(*primals)
     return y, -(tangents[0] * y) * y
 
@@ -70,7 +69,7 @@ def unbounded(growth: Real) -> Array:
 
 
 @unbounded.defjvp
-def _unbounded_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _unbounded_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
     return unbounded(*primals), unbounded(*tangents)
 
 
@@ -89,7 +88,7 @@ def decay_moment(order: int, y: Real) -> Array:
     return jnp.where(small, horner(terms, safe(small, y, 0.0)), closed)
 
 
-def periods(t: Real, period: Real) -> tuple[Array, Array]:
+def periods(t: Real, period: Real) -> Pair:
     """t / period as a whole number and a fraction. The fraction is exact to its own last digit."""
     rest = _remainder(t, period)
     return lax.stop_gradient(jnp.round((t - rest) / period)), rest / period
@@ -101,9 +100,7 @@ def _remainder(t: Real, period: Real) -> Array:
 
 
 @_remainder.defjvp
-def _remainder_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
+def _remainder_jvp(primals: Pair, tangents: Pair) -> Pair:
     # The library's rule takes the floor of a rounded quotient, which can be one too many.
     return _remainder(*primals), tangents[0] - periods(*primals)[0] * tangents[1]
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .elementary import horner, safe
+from .elementary import Pair, horner, safe
 
 # log k! less the leading terms k log k - k of Stirling's formula.
 _SMALL = np.array([0.0, *(math.lgamma(k + 1) - k * math.log(k) + k for k in range(1, 16))])
@@ -31,9 +31,7 @@ def poisson(k: Array, x: Array) -> Array:
 
 
 @poisson.defjvp
-def _poisson_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
+def _poisson_jvp(primals: Pair, tangents: Pair) -> Pair:
     k, x = primals
     y = poisson(k, x)
     return y, jnp.where(k > 0, poisson(k - 1, x) * (k - x) / safe(k > 0, k), -y) * tangents[1]
@@ -54,15 +52,12 @@ def at_least(k: Array, x: Array) -> Array:
         return j + 1, term, total + term
 
     first = poisson(jnp.where(upper, k, k - 1), x)
-    _, _, tail = lax.while_loop(
-        lambda state: (state[1] > 1e-18 * state[2]).any(), extend, (jnp.ones(()), first, first)
-    )
+    start = jnp.ones(()), first, first
+    _, _, tail = lax.while_loop(lambda state: (state[1] > 1e-18 * state[2]).any(), extend, start)
     return jnp.where(upper, tail, 1 - tail)
 
 
 @at_least.defjvp
-def _at_least_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
+def _at_least_jvp(primals: Pair, tangents: Pair) -> Pair:
     k, x = primals
     return at_least(k, x), poisson(k - 1, x) * tangents[1]

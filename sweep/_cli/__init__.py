@@ -85,9 +85,7 @@ def _parser(command: str) -> _Parser:
     else:
         add("store", metavar="STORE")
     if command == "info":
-        add(
-            "--verify", action="store_true", help="read every chunk, and mark bad ones to recompute"
-        )
+        add("--verify", action="store_true", help="read every chunk, and mark bad ones to redo")
     if command == "export":
         add("file", metavar="FILE", type=_path)
     if command == "plot":

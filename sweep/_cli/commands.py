@@ -84,21 +84,14 @@ def info(store: str, verify: bool) -> int:
     for i, (name, (finished, tiles)) in enumerate(progress.items()):
         node = layout.nodes[name]
         dims, points = ", ".join(dims_of(node)), math.prod(node["shape"])
-        rows.append(
-            (
-                "outputs" * (i == 0),
-                f"{name}({dims}): {points:,} points, {finished:,} of {tiles:,} tiles",
-            )
-        )
+        count = f"{points:,} points, {finished:,} of {tiles:,} tiles"
+        rows.append(("outputs" * (i == 0), f"{name}({dims}): {count}"))
     for used in layout.provenance["environments"]:
         versions = ", ".join(f"{name} {version}" for name, version in used["versions"].items())
         rows.append(("made with", f"{versions}; on {used['device']}"))
     if verify:
-        verdict = (
-            f"{len(faults)} bad; run the store's command again to recompute"
-            if faults
-            else "all good"
-        )
+        remedy = "run the store's command again to recompute"
+        verdict = f"{len(faults)} bad; {remedy}" if faults else "all good"
         rows += [("chunks", verdict), *(("", fault) for fault in faults[:20])]
     _table(rows)
     return 1 if faults else 0
@@ -145,9 +138,8 @@ def export(store: str, file: Path, settings: list[str], partial: bool, overwrite
     dataset = select(dataset, given)
     if wanted:
         known = list(map(str, dataset))
-        dataset = dataset[
-            [parse.choice(n, known, "output") for n in parse.names(wanted, "outputs")]
-        ]
+        names = [parse.choice(name, known, "output") for name in parse.names(wanted, "outputs")]
+        dataset = dataset[names]
     with stage("exporting"):
         write(dataset, file, overwrite)
     say(file)

@@ -32,12 +32,7 @@ KEYS = (
     *("plot", "optimize"),
 )
 _PATHS = ("store", "points", "scheduler")
-_PARAMETERS = {
-    key
-    for model in MODELS.values()
-    for m in (model, model.simulated or model)
-    for key in m.parameters
-}
+_PARAMETERS = {k for m in MODELS.values() for k in m.parameters | (m.simulated or m).parameters}
 
 
 class Override(NamedTuple):
@@ -107,11 +102,8 @@ def _spelled(settings: Any, where: str) -> Settings:
     found = parse.keyed(settings, KEYS, "key", where)
     if found.get("grid") is not None:
         grid = found["grid"]
-        known = (
-            [*_PARAMETERS, *(k for k in grid if not parse.match(k, _PARAMETERS))]
-            if isinstance(grid, dict)
-            else []
-        )
+        names = grid if isinstance(grid, dict) else ()
+        known = [*_PARAMETERS, *(k for k in names if not parse.match(k, _PARAMETERS))]
         found["grid"] = parse.keyed(grid, known, "parameter", "grid")
     return found
 

@@ -10,7 +10,7 @@ from .._input import parse
 from .._request import Request
 from .._results import labels
 from .._store.folder import find_folder
-from .._update.decide import distance
+from .._update.compare import distance
 from .config import Invocation, Settings
 
 # Overrides of these change what is computed, and so the name of the default store.
@@ -65,9 +65,8 @@ def store_path(invocation: Invocation, settings: Settings, request: Request) -> 
 
     if not isinstance(given := settings.get("store", ""), str):
         raise ValueError(f"store must be a path or a URL, got {parse.brief(given)}")
-    store = re.sub(r"\$\{(.*?)\}", fill, given).rstrip("/") or _default(
-        invocation, settings, request
-    )
+    store = re.sub(r"\$\{(.*?)\}", fill, given).rstrip("/")
+    store = store or _default(invocation, settings, request)
     # In a multirun, the values that the path does not show yet are added to it.
     swept = (o.key for o in invocation.overrides if o.swept and o.key != "store")
     values = {key: _lookup(settings, key) for key in swept if f"${{{key}}}" not in given}

@@ -43,9 +43,8 @@ def _request(settings: Settings) -> Request:
         source = Problem(source, grid=get("grid"), **{"objective": None, "over": {}} | given)
         outputs = source.outputs
     scalars = {"seed": get("seed"), "samples": get("samples")}
-    return make_request(
-        source, get("grid"), outputs, get("points"), get("method", "exact"), **scalars
-    )
+    method = get("method", "exact")
+    return make_request(source, get("grid"), outputs, get("points"), method, **scalars)
 
 
 def _pictures(invocation: Invocation, settings: Settings, plan: Plan) -> list[Any]:
@@ -57,11 +56,8 @@ def _pictures(invocation: Invocation, settings: Settings, plan: Plan) -> list[An
         given = [{}] * parse.switch(given, "plot")
         if not given:
             return []
-    nothing = {
-        name: np.broadcast_to(np.nan, job.shape + job.states)
-        for job in plan.jobs
-        for name in job.outputs
-    }
+    shapes = {name: job.shape + job.states for job in plan.jobs for name in job.outputs}
+    nothing = {name: np.broadcast_to(np.nan, shape) for name, shape in shapes.items()}
     empty = labels.assemble(plan, nothing, "")
     usable: list[Any] = []
     chosen = "plot" in invocation.own or any(key.startswith("plot.") for key in invocation.keys)
@@ -98,9 +94,8 @@ def _job(invocation: Invocation, settings: Settings) -> None:
     request = _request(settings)
     if request.report:
         say(request.report)
-    executor = Executor(
-        get("executor", "local"), get("scheduler"), get("workers"), get("device", "auto")
-    )
+    where = get("scheduler"), get("workers"), get("device", "auto")
+    executor = Executor(get("executor", "local"), *where)
     store = store_path(invocation, settings, request)
     plan = Plan(request)
     budget.check_size(plan)

@@ -12,7 +12,8 @@ from typing import Any
 from .._store.folder import LockLost
 from .._system.progress import stage
 from . import dask_worker
-from .evaluate import Values, find_devices
+from .devices import find_devices
+from .evaluate import Values
 from .tasks import Task, Work
 
 _LOOPBACK = "127.0.0.1"
@@ -26,10 +27,8 @@ _REMEDY = "run the same command again, which goes on from here"
 def _do(work: Work, task: Task, device: str, turn: int) -> tuple[Task, Values]:
     devices = find_devices(device)
     values = work.produce(task, devices[turn % len(devices)])
-    if work.target is None:
-        return task, values
     work.put(task, values)
-    return task, {}
+    return task, {} if work.target.shared else values
 
 
 @contextlib.contextmanager
@@ -82,7 +81,6 @@ def _explained(work: Work) -> Iterator[None]:
     try:
         yield
     except LockLost:
-        assert work.target is not None
         work.target.check()
         raise ValueError(
             "store must be one that every Dask worker sees at the same path, got one that a "
@@ -112,18 +110,16 @@ def execute(
     import cloudpickle
     import distributed
 
-    shared = work.target is not None and work.target.shared
     queue = enumerate(tasks)
     with _client(scheduler, workers) as client, _explained(work):
         with stage("waiting for Dask workers"):
             client.wait_for_workers(1)
-            if work.target and shared:  # one that joins later finds out at its first tile
+            if work.target.shared:  # one that joins later finds out at its first tile
                 for outcome in client.run(work.target.check, on_error="return").values():
                     if isinstance(outcome, LockLost | ModuleNotFoundError):
                         raise outcome
         # As the result of a task, unlike scattered data, the work outlives any one worker.
-        sent = cloudpickle.dumps(work if shared else work._replace(target=None))
-        remote = client.submit(pickle.loads, sent, pure=False)
+        remote = client.submit(pickle.loads, cloudpickle.dumps(work), pure=False)
         running = distributed.as_completed(loop=client.loop)
         try:
             for done in itertools.count():
@@ -134,9 +130,7 @@ def execute(
                     running.add(client.submit(_do, *arguments, pure=False, retries=_RETRIES))
                 if running.is_empty():
                     return
-                task, values = next(running).result()
-                if not shared:
-                    work.put(task, values)
+                work.put(*next(running).result())
                 tick()
         finally:
             with contextlib.suppress(Exception):

@@ -1,94 +1,19 @@
-"""Evaluating a job on a device, with one compilation per shape."""
+"""Computing a tile, and computing again the points where its route fails."""
 
 import functools
 import itertools
 import threading
 from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 
-from .._input import parse
-from .._plan.job import Box, Job, Selection
-from .._system.progress import stage
-from ..kernels._core.autodiff import Arguments
-from ..kernels._core.kernel import Kernel, standard_settings
+from .._plan.domain import Box, Selection
+from .._plan.job import Job
+from .compiling import Program
 
 Values = dict[str, np.ndarray]
 
-DEVICES = ("auto", "cpu", "gpu", "cuda")
-
-
-def check_device(device: Any) -> str:
-    if parse.match(device, ["tpu"]):
-        raise ValueError(
-            "device must be auto, cpu or gpu, got 'tpu', whose 64-bit floats are emulated with the "
-            "range of 32-bit ones, which these kernels exceed"
-        )
-    return parse.choice(device, DEVICES, "device")
-
-
-def find_devices(device: str) -> list[Any]:
-    try:
-        if device == "auto":
-            device = "cpu" if jax.default_backend() == "tpu" else jax.default_backend()
-        return jax.local_devices(backend=device)
-    except RuntimeError:
-        raise ValueError(
-            f"device must be one that JAX can see here, got {device!r}; "
-            "an NVIDIA GPU needs its driver, and clogsweep's cuda12 or cuda13 extra"
-        ) from None
-
-
-# Each core has a tile of its own, so XLA's splitting of single operations only gets in the way.
-_ONE_CORE = {
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
-# For a small job: little more than half the compile time, for code about five times slower.
-# (xla_cpu_use_fusion_emitters=False compiles faster still, but its nested loops can hang.)
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
-
-
-@functools.cache
-def _exists(option: str, value: Any) -> bool:
-    """XLA drops and renames its options from one release to the next."""
-    try:
-        jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
-    except RuntimeError:
-        return False
-    return True
-
-
-class _Program:
-    """A jitted kernel. Threads that meet a new shape together wait for one compilation."""
-
-    def __init__(self, kernel: Kernel, outputs: tuple[str, ...], cpu: bool, small: bool) -> None:
-        def tile(arguments: Arguments) -> dict[str, Array]:
-            found = kernel.evaluate(arguments)
-            return {name: found[name].astype(float) for name in outputs}
-
-        wanted = _ONE_CORE | (_UNOPTIMISED if small else {})
-        options = {key: value for key, value in wanted.items() if cpu and _exists(key, value)}
-        self._jitted = jax.jit(tile, compiler_options=options)
-        self._locks: dict[Any, threading.Lock] = {}
-        self._ready: set[Any] = set()
-
-    def __call__(self, arguments: Arguments, device: Any) -> dict[str, Array]:
-        leaves, structure = jax.tree.flatten(arguments)
-        key = structure, device, *(leaf.shape for leaf in leaves)
-        with standard_settings(), jax.default_device(device):
-            if key not in self._ready:
-                with self._locks.setdefault(key, threading.Lock()):
-                    if key not in self._ready:
-                        with stage("compiling"):
-                            self._jitted.lower(arguments).compile()
-                        self._ready.add(key)
-            return self._jitted(arguments)
-
-
-_program = functools.lru_cache(maxsize=128)(_Program)
+_program = functools.lru_cache(maxsize=128)(Program)
 _finding = threading.Lock()
 
 
@@ -97,13 +22,13 @@ def call(job: Job, selection: Selection, device: Any) -> Values:
     with _finding:
         program = _program(job.kernel, job.outputs, device.platform == "cpu", job.small)
     arguments = job.arguments(selection)
-    results = program(job.attempt.prepare(arguments) if job.attempt else arguments, device)
+    results = program(job.route.prepare(arguments) if job.route else arguments, device)
     return {name: np.asarray(y) for name, y in results.items()}
 
 
 def failures(job: Job, selection: Selection, values: Values) -> list[tuple[Box, Selection]]:
-    """The tiles of the fallback in which an attempt gave up: within its values, and in the grid."""
-    if not job.attempt or not any(np.isnan(y.min()) for y in values.values()):
+    """The tiles of the fallback in which the route gave up: within its values, and in the grid."""
+    if not job.route or not any(np.isnan(y.min()) for y in values.values()):
         return []
     failed = np.logical_or.reduce([np.isnan(y) for y in values.values()])
     parts = [
@@ -123,7 +48,7 @@ def _within(chosen: slice | np.ndarray, part: slice) -> slice | np.ndarray:
 def evaluate(job: Job, selection: Selection, device: Any) -> Values:
     """The job's outputs at a selection along each of its dimensions."""
     values = call(job, selection, device)
-    if not job.attempt:
+    if not job.route:
         return {k: pad_states(job, _without_nan(job, k, y, selection)) for k, y in values.items()}
     if again := failures(job, selection, values):
         values = {name: y.copy() for name, y in values.items()}

@@ -14,7 +14,7 @@ from .._system.extras import require
 from .._system.machine import cores
 from .._system.progress import stage
 from . import cluster
-from .evaluate import check_device, find_devices
+from .devices import check_device, find_devices
 from .tasks import Backlog, Task, Work
 
 T = TypeVar("T")
@@ -95,9 +95,8 @@ class Executor:
             return
         with stage("computing", count) as bar:
             if self.dask:
-                cluster.execute(
-                    work, backlog, bar.advance, self.scheduler, self.concurrency, self.device
-                )
+                where = self.scheduler, self.concurrency, self.device
+                cluster.execute(work, backlog, bar.advance, *where)
             else:
                 # One thread more keeps the cores busy while another waits on Python or the store.
                 threads = self.concurrency + (self.workers is None and len(self.devices) == 1)

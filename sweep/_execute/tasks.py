@@ -1,12 +1,13 @@
 """A plan, the tiles of it that are still to do, and where they go."""
 
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._plan.job import Box, Job, Plan
+from .._plan.domain import Box
+from .._plan.job import Job, Plan
 from .evaluate import Values, evaluate_tile
 
 
@@ -16,54 +17,43 @@ class Task(NamedTuple):
     outputs: tuple[str, ...]
 
 
-class Target(Protocol):
-    shared: bool  # whether another process can write to it
+class Target:
+    """Where tiles go. This one, for a dry run or for a worker that returns them, keeps none."""
 
-    def missing(self, job: Job, output: str) -> np.ndarray:
-        """A flag for each tile."""
+    shared = False  # whether another process can write to it
 
-    def put(self, job: Job, output: str, index: tuple[int, ...], values: np.ndarray) -> None: ...
+    def finished(self, output: str) -> np.ndarray | None:
+        """A flag for each tile, or None if the output has not been begun."""
+
+    def put(self, job: Job, output: str, index: tuple[int, ...], values: np.ndarray) -> None:
+        """Keep a tile."""
 
     def check(self) -> None:
         """Raise unless this process can write to it."""
 
 
-class Producer(Protocol):
-    def __call__(self, job: Job, box: Box, device: Any) -> Values: ...
+class Memory(Target):
+    def __init__(self, jobs: Sequence[Job]) -> None:
+        self.arrays = {n: np.empty(job.shape + job.states) for job in jobs for n in job.outputs}
 
-
-class Memory:
-    """Results as NumPy arrays."""
-
-    shared = False
-
-    def __init__(self, plan: Plan) -> None:
-        self.arrays = {
-            name: np.empty(job.shape + job.states) for job in plan.jobs for name in job.outputs
-        }
-
-    def missing(self, job: Job, output: str) -> np.ndarray:
-        return np.ones(job.tiles, bool)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Target, ()
 
     def put(self, job: Job, output: str, index: tuple[int, ...], values: np.ndarray) -> None:
         self.arrays[output][job.box(index)] = values
 
-    def check(self) -> None:
-        pass
-
 
 class Work(NamedTuple):
     plan: Plan
-    target: Target | None
-    producer: Producer = evaluate_tile
+    target: Target
+    producer: Callable[[Job, Box, Any], Values] = evaluate_tile
 
     def produce(self, task: Task, device: Any) -> Values:
         job = self.plan.jobs[task.job]
         return self.producer(job, job.box(task.tile), device)
 
     def put(self, task: Task, values: Values) -> None:
-        assert self.target is not None
-        for name in task.outputs:
+        for name in filter(values.__contains__, task.outputs):
             self.target.put(self.plan.jobs[task.job], name, task.tile, values[name])
 
 
@@ -71,16 +61,12 @@ class Backlog:
     """The tasks of a work, one for each tile that lacks any of its outputs."""
 
     def __init__(self, work: Work) -> None:
+        def missing(job: Job, output: str) -> np.ndarray:
+            done = work.target.finished(output)
+            return np.broadcast_to(True, job.tiles) if done is None else ~done.reshape(job.tiles)
+
         self.jobs = work.plan.jobs
-        self.missing = [
-            {
-                name: work.target.missing(job, name)
-                if work.target
-                else np.broadcast_to(True, job.tiles)
-                for name in job.outputs
-            }
-            for job in self.jobs
-        ]
+        self.missing = [{name: missing(job, name) for name in job.outputs} for job in self.jobs]
 
     def flags(self, job: int) -> np.ndarray:
         return np.logical_or.reduce(list(self.missing[job].values()))

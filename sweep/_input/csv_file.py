@@ -53,9 +53,7 @@ def _table(text: str, known: Vocabulary) -> Table:
     named = [i for i, cell in enumerate(header.cells) if meaning(cell)]
     everything = list(_rows(text, delimiter, strict=True))
     above = [row for row in everything if row.line < header.line]
-    rows = [
-        row for row in everything[len(above) + 1 :] if _as_header(row, delimiter) != header.cells
-    ]
+    rows = [r for r in everything[len(above) + 1 :] if _as_header(r, delimiter) != header.cells]
     _check_above(above, header, named, meaning)
 
     headings = [Heading.read(cell) for cell in header.cells]
@@ -124,9 +122,8 @@ def _header(text: str, meaning: Callable[[str], str | None], known: Vocabulary) 
                 # A title may mention parameters too, but higher up, or beside their values.
                 worded = not any(map(is_numeral, cells))
                 score = bool(below), worded, len(named), aligned, row.line
-                found.append(
-                    (score, delimiter, first.setdefault(tuple(cells), Row(row.line, cells)))
-                )
+                header = first.setdefault(tuple(cells), Row(row.line, cells))
+                found.append((score, delimiter, header))
     if not found:
         start = next((line.strip() for line in io.StringIO(text) if line.strip()), None)
         got = "an empty file" if start is None else f"{brief(start)} first"
@@ -144,9 +141,8 @@ def _check_above(
         cells = list(filter(None, row.cells))
         parts = re.split(r"\s*[=:]\s*|\s+(?=[0-9])", " ".join(cells), maxsplit=1)
         key = meaning(parts[0]) if len(parts) == 2 and is_numeral(parts[1]) else None
-        numbers = (headed or len(cells) >= min(len(header.cells), 2)) and all(
-            map(is_numeral, cells)
-        )
+        wide = len(cells) >= min(len(header.cells), 2)
+        numbers = (headed or wide) and all(map(is_numeral, cells))
         headed |= any(map(meaning, cells))
         if numbers or (len(named) > 1 and all(is_numeral(row.cell(i)) for i in named)):
             raise ValueError(

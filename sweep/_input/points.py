@@ -110,10 +110,8 @@ def _without_summaries(table: Table, used: dict[str, int], marks: set[str]) -> T
     with np.errstate(invalid="ignore"):
         dropped = all(map(summarises, range(end, count)))
     for row in range(end, count):
-        fate = (
-            "is left out, as a summary of" if dropped else "is a point, since it is no summary of"
-        )
-        warnings.warn(f"{table.place(row)}: {label(row)!r} {fate} the rows above", stacklevel=2)
+        fate = "is left out, as a summary" if dropped else "is a point, since it is no summary"
+        warnings.warn(f"{table.place(row)}: {label(row)!r} {fate} of the rows above", stacklevel=2)
     return body if dropped else table
 
 
@@ -164,10 +162,8 @@ def _carried(table: Table, i: int, marks: set[str]) -> np.ndarray:
             return np.array(column, np.int64)
         gaps = [_MISSING.fullmatch(cell) for cell in column]
         with contextlib.suppress(ValueError):
-            found = [
-                np.nan if gap else numerals.read_numeral(cell, marks)
-                for cell, gap in zip(column, gaps, strict=True)
-            ]
+            pairs = zip(column, gaps, strict=True)
+            found = [np.nan if gap else numerals.read_numeral(cell, marks) for cell, gap in pairs]
             if not all(gaps):
                 return np.array(found)
     # Export puts a quote before text that a spreadsheet would take for a formula.

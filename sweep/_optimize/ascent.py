@@ -5,6 +5,7 @@ on plateaus. The line searches after it, and the test of the result, go by their
 which do not depend on the function's scale.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -47,9 +48,8 @@ def _sample(f: Function, places: Array) -> tuple[Array, Array]:
     """Values and gradients at [place, axis]. Where there is no value it is -inf, and flat."""
     values, slopes = jax.vmap(jax.value_and_grad(f))(places)
     known = ~jnp.isnan(values)
-    return jnp.where(known, values, -jnp.inf), jnp.where(
-        known[:, None] & ~jnp.isnan(slopes), slopes, 0
-    )
+    slopes = jnp.where(known[:, None] & ~jnp.isnan(slopes), slopes, 0)
+    return jnp.where(known, values, -jnp.inf), slopes
 
 
 def _no_lower(value: Array, than: Array) -> Array:
@@ -95,9 +95,8 @@ def _search_line(f: Function, place: Array, axis: Array, steps: int) -> tuple[Ar
     # A flat stretch may hide a peak at its edge, so one that ends in a fall is a bracket too.
     rising, falling = slopes[:-1] > 0, slopes[1:] < 0
     rising |= (slopes[:-1] == 0) & (values[1:] > values[:-1])
-    holds_peak = (
-        (slopes[:-1] >= 0) & (slopes[1:] <= 0) & (rising | falling | (values[1:] < values[:-1]))
-    )
+    sloping = rising | falling | (values[1:] < values[:-1])
+    holds_peak = (slopes[:-1] >= 0) & (slopes[1:] <= 0) & sloping
     heights = jnp.where(holds_peak, jnp.maximum(values[:-1], values[1:]), -jnp.inf)
     chosen = jnp.argsort(-heights)[:_BRACKETS]
 
@@ -138,16 +137,10 @@ def _newton(f: Function, place: Array) -> tuple[Array, Array, Array]:
     free = ~held & ((slope != 0) | (jnp.diagonal(bend) != 0))
     width = jnp.where(free, jnp.sqrt(jnp.abs(jnp.diagonal(bend))), 1.0)
     scaled = jnp.where(free & free[:, None], (bend + bend.T) / 2 / width / width[:, None], eye)
-    bends, directions = _symmetric_eigen(jnp.nan_to_num(scaled))
+    bends, directions = jnp.linalg.eigh(jnp.nan_to_num(scaled))
     pull = jnp.where(free, slope / width, 0.0) @ directions
     step = jnp.where(free, directions @ (pull / jnp.maximum(bends, 1e-7)) / width, 0.0)
     return values[0], step, (bends > -1e-4).all()
-
-
-def _symmetric_eigen(matrix: Array) -> tuple[Array, Array]:
-    return (
-        (matrix[0], jnp.ones_like(matrix)) if len(matrix) == 1 else tuple(jnp.linalg.eigh(matrix))
-    )
 
 
 def maximise(f: Function, dims: int, starts: int, steps: int) -> tuple[Array, Array, Array]:
@@ -156,17 +149,14 @@ def maximise(f: Function, dims: int, starts: int, steps: int) -> tuple[Array, Ar
 
     # An optimum in a corner can have a basin too small for any start to fall in.
     corners = list(itertools.product((0.0, 1.0), repeat=dims)) if dims <= 8 else [[0.5] * dims]
-    corner = jnp.array(corners)[
-        jnp.argmax(jnp.nan_to_num(jax.vmap(f)(jnp.array(corners)), nan=-jnp.inf))
-    ]
+    heights = jnp.nan_to_num(jax.vmap(f)(jnp.array(corners)), nan=-jnp.inf)
+    corner = jnp.array(corners)[jnp.argmax(heights)]
     origins = jnp.vstack([corner.clip(1e-3, 1 - 1e-3), _spread(starts, dims)])
 
     def search(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         """Climb from every start, or on later turns from the best so far, and search each axis."""
         places = jnp.where(turn == 0, origins, state[0])
-        ends = jax.vmap(lambda start, slope: _climb(f, start, slope, steps))(
-            places, _sample(f, places)[1]
-        )
+        ends = jax.vmap(functools.partial(_climb, f, steps=steps))(places, _sample(f, places)[1])
         places = jnp.vstack([places, ends])
         values = jax.vmap(f)(places)
         best = places[jnp.argmax(jnp.where(jnp.isnan(values), -jnp.inf, values))]

@@ -53,9 +53,7 @@ class Goal(NamedTuple):
     def read(cls, objective: Objective, model: Model, grid: Collection[Any]) -> Self:
         if callable(objective):
             function, text = objective, None
-            inputs = {
-                name: p.default for name, p in inspect.signature(objective).parameters.items()
-            }
+            inputs = {k: p.default for k, p in inspect.signature(objective).parameters.items()}
         else:
             weights = {objective: 1} if isinstance(objective, str) else objective
             function, names, text = _weighted(weights, model)

@@ -15,17 +15,13 @@ from .._input import axes, parse
 from .._request import find_model
 from ..kernels._core.autodiff import Arguments, shape_of
 from ..kernels._core.digest import Digest
-from ..kernels._core.kernel import Kernel, Traits
+from ..kernels._core.kernel import Kernel, Traits, rules_of
 from ..kernels._core.parameters import Parameter, Times
 from ..kernels._model import Model
 from .ascent import STATUSES, maximise
 from .goal import REQUIRED, Goal
 
 Bounds = dict[str, tuple[float, float]]
-
-
-def _rules(known: Mapping[str, inspect.Parameter]) -> dict[str, Parameter]:
-    return {key: p.annotation.__metadata__[0] for key, p in known.items()}
 
 
 def _bounds(over: Any, rules: dict[str, Parameter], grid: list[Any]) -> Bounds:
@@ -66,7 +62,7 @@ class Problem:
     ) -> None:
         model, keys = find_model(source, {}), list(grid) if isinstance(grid, Mapping) else []
         self.source, self.goal = source, Goal.read(objective, model, keys)
-        self.bounds = _bounds(over, _rules(self.goal.parameters(model)), keys)
+        self.bounds = _bounds(over, rules_of(self.goal.parameters(model)), keys)
         self.sign = -1 if parse.switch(minimize, "minimize") else 1
         self.starts = parse.whole(starts, "starts", 1024)
         self.steps = parse.whole(steps, "steps", 100_000)
@@ -87,14 +83,10 @@ class _Optimum:
     """The kernels that solve a problem for one model."""
 
     def __init__(self, problem: Problem, base: Model) -> None:
-        self.problem, self.base, self.goal, self.bounds = (
-            problem,
-            base,
-            problem.goal,
-            problem.bounds,
-        )
+        self.problem, self.base = problem, base
+        self.goal, self.bounds = problem.goal, problem.bounds
         self.kernels, self.known = self.goal.kernels(base), self.goal.parameters(base)
-        self.rules = _rules(self.known)
+        self.rules = rules_of(self.known)
 
     def _with(self, arguments: Arguments, chosen: Mapping[str, Any]) -> Arguments:
         return arguments | {
@@ -151,10 +143,8 @@ class _Optimum:
         free = (p for key, p in self.known.items() if key not in self.bounds)
         signature = inspect.Signature(sorted(free, key=lambda p: p.default is not REQUIRED))
         plain = self.kernels.get(self.goal.text or "")
-        labels = {
-            key: (f"best {self.rules[key].long_name}", self.rules[key].time_power)
-            for key in self.bounds
-        }
+        chosen = {key: self.rules[key] for key in self.bounds}
+        labels = {key: (f"best {rule.long_name}", rule.time_power) for key, rule in chosen.items()}
         labels["objective"] = (
             (plain.traits.long_name, plain.traits.time_power)
             if plain
@@ -163,9 +153,7 @@ class _Optimum:
         shared: dict[str, Any] = {"may_be_nan": True, "check": self._check, "cost": self._cost}
         traits = {name: Traits(*label, **shared) for name, label in labels.items()}
         traits["status"] = replace(Traits("kind of optimum", **shared), flags=STATUSES)
-        outputs = [
-            Kernel(name, signature, self._compute, its, tuple(set(traits) - {name}))
-            for name, its in traits.items()
-        ]
+        also = {name: tuple(set(traits) - {name}) for name in traits}
+        outputs = [Kernel(n, signature, self._compute, traits[n], also[n]) for n in traits]
         name, summary = f"{self.base.name} optimum", f"the optimum of {self.base.summary}"
         return Model(name, summary, outputs, smooth=False, identity=self._identity)

@@ -31,13 +31,8 @@ _STYLE: Any = {
     "ytick.right": True,
 }
 _MARK = b"Software\0clogsweep"
-_SYMBOLS = {
-    "lam": r"\lambda",
-    "mu": r"\mu",
-    "mu_star": r"\mu^*",
-    "tau": r"\tau",
-    "tau_b": r"\tau_b",
-}
+_SYMBOLS = {"lam": r"\lambda", "mu": r"\mu", "mu_star": r"\mu^*"}
+_SYMBOLS |= {"tau": r"\tau", "tau_b": r"\tau_b"}
 
 
 def colours(count: int) -> list[Any]:

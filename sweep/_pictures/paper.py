@@ -51,9 +51,8 @@ def _plot(ax: Axes, recipe: dict[str, Any]) -> None:
     handles: list[Any] = []
     for number, curve in enumerate(recipe["curves"]):
         name = curve["output"]
-        data = run(
-            recipe["model"], recipe["grid"] | curve.get("grid", {}), None if name == x else name
-        )
+        grid = recipe["grid"] | curve.get("grid", {})
+        data = run(recipe["model"], grid, None if name == x else name)
         if number == 0:
             along = data[x]
         if "y" in curve:
@@ -87,12 +86,8 @@ def _chain(ax: Axes) -> None:
         ax.text(i, 0, f"${state}$", ha="center", va="center", fontsize=13)
 
     def arrow(start: Any, end: Any, bend: float, rate: str, height: float) -> None:
-        shape: Any = {
-            "arrowstyle": "-|>",
-            "mutation_scale": 13,
-            "connectionstyle": f"arc3,rad={bend}",
-        }
-        ax.add_patch(FancyArrowPatch(start, end, color="black", **shape))
+        shape: Any = {"arrowstyle": "-|>", "connectionstyle": f"arc3,rad={bend}"}
+        ax.add_patch(FancyArrowPatch(start, end, color="black", mutation_scale=13, **shape))
         ax.text((start[0] + end[0]) / 2, height, f"${rate}$", ha="center", va="center", fontsize=13)
 
     for i in range(5):

@@ -146,9 +146,8 @@ def draw(view: View, path: Path) -> None:
             for name, texts in view.ticks.items():
                 axis, step = ax.xaxis if name == view.x else ax.yaxis, -(-len(texts) // 24)
                 slant: Any = {"rotation": 40, "ha": "right"} if name == view.x else {}
-                axis.set_ticks(
-                    range(0, len(texts), step), map(canvas.literal, texts[::step]), **slant
-                )
+                shown = map(canvas.literal, texts[::step])
+                axis.set_ticks(range(0, len(texts), step), shown, **slant)
             if i % columns == 0:
                 ax.set_ylabel(canvas.label(array[view.y] if view.y else array))
             if view.col:

@@ -37,9 +37,7 @@ def make_view(dataset: xr.Dataset, given: Mapping[str, Any]) -> View:
     given = {k: v for k, v in parse.keyed(given, KEYS, "plot key", "plot").items() if v is not None}
     widest = max(dataset.data_vars, key=lambda name: dataset[name].ndim)
     output = parse.choice(given.get("output", widest), list(map(str, dataset)), "output to plot")
-    unlabelled = {
-        dim: np.arange(n) for dim, n in dataset.sizes.items() if dim not in dataset.coords
-    }
+    unlabelled = {d: np.arange(n) for d, n in dataset.sizes.items() if d not in dataset.coords}
     dataset = select(dataset.assign_coords(unlabelled), given.get("at", {}))
     names = list(map(str, {**dataset.coords, **dataset.sizes}))
     roles: dict[str, str] = {}
@@ -67,16 +65,13 @@ def make_view(dataset: xr.Dataset, given: Mapping[str, Any]) -> View:
                 f"plot.{role} must have at most {most} values, got {n} of {roles[role]}"
             )
 
-    cut: dict[Any, Any] = {
-        dim: dataset.sizes[dim] // 2 for dim in sizes if dim not in roles.values()
-    }
+    cut: dict[Any, Any] = {d: n // 2 for d, n in sizes.items() if d not in roles.values()}
     ticks = {}
     for name in filter(None, (roles["x"], roles.get("y"))):
         if dataset[name].dtype.kind not in "iuf":
             ticks[name] = list(map(str, dataset[name].values))
-            dataset = dataset.assign_coords(
-                {name: (name, range(len(ticks[name])), dataset[name].attrs)}
-            )
+            places = name, range(len(ticks[name])), dataset[name].attrs
+            dataset = dataset.assign_coords({name: places})
         values = dataset[name].values
         order = np.argsort(values, kind="stable")[: np.isfinite(values).sum()]
         if not order.size:

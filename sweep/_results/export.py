@@ -24,10 +24,8 @@ def export(dataset: xr.Dataset, path: Path, overwrite: bool) -> None:
     if path.is_dir() or (path.exists() and not overwrite):
         raise ValueError(f"{path} exists; choose another name, or pass --overwrite for a file")
     cells = math.prod(dataset.sizes.values()) * len(dataset.variables)
-    needed, free = (
-        12 * cells if suffix == ".csv" else dataset.nbytes,
-        LocalFolder(path.resolve()).free(),
-    )
+    needed = 12 * cells if suffix == ".csv" else dataset.nbytes
+    free = LocalFolder(path.resolve()).free()
     if needed > free:
         raise ValueError(
             f"{path} must fit in the {budget.size(free)} free on its disk, got about "
@@ -82,9 +80,7 @@ def _write_csv(dataset: xr.Dataset, path: Path) -> None:
         for box in _blocks(sizes, 2**20 // len(names)):
             block = dataset.isel(box)
             shape = {dim: block.sizes[dim] for dim in sizes}
-            columns = [
-                _cells(block[name].variable).set_dims(shape).values.ravel() for name in names
-            ]
+            columns = [_cells(block[n].variable).set_dims(shape).values.ravel() for n in names]
             file.writelines(",".join(row) + "\n" for row in zip(*columns, strict=True))
 
 
@@ -97,16 +93,14 @@ def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
         file.attrs.update(_flat(dataset.attrs) | ({"coordinates": loose} if loose else {}))
         for name, variable in dataset.variables.items():
             dtype = variable.dtype if variable.dtype.kind in "iuf" else h5py.string_dtype()
-            target = file.create_variable(
-                name, variable.dims, np.int8 if variable.dtype == bool else dtype
-            )
+            dtype = np.int8 if variable.dtype == bool else dtype
+            target = file.create_variable(name, variable.dims, dtype)
             target.attrs.update(_flat(variable.attrs))
             for box in _blocks(dict(variable.sizes), 2**22):
                 block = variable.isel(box).values
                 text = block.dtype.kind not in "iufb"
-                target[(*box.values(), ...)] = (
-                    np.frompyfunc(str, 1, 1)(block.astype(object)) if text else block
-                )
+                block = np.frompyfunc(str, 1, 1)(block.astype(object)) if text else block
+                target[(*box.values(), ...)] = block
 
 
 def _flat(attrs: dict[Any, Any]) -> dict[Any, Any]:

@@ -11,7 +11,8 @@ import numpy as np
 import xarray as xr
 
 from .._input import axes
-from .._plan.job import STATE, Plan
+from .._plan.domain import STATE
+from .._plan.job import Plan
 from .._request import POINT, Request
 from .._store import FORMAT
 

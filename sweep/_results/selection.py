@@ -27,9 +27,7 @@ def select(dataset: xr.Dataset, wanted: Mapping[str, Any]) -> xr.Dataset:
             if isinstance(given, str) and given.strip().startswith("["):
                 given = given.strip().strip("[]").split(",")
             paired = coordinate.dims not in ((), (key,))
-            found = [
-                _nearest(key, values, x) for x in (given if isinstance(given, list) else [given])
-            ]
+            found = [_nearest(key, values, x) for x in np.atleast_1d(np.array(given, object))]
             index = np.flatnonzero(np.isin(values, values[found])) if paired else found
             index = index if paired or isinstance(given, list) else found[0]
         if coordinate.dims:
@@ -42,9 +40,7 @@ def _labelled(key: str, labels: list[str], given: Any) -> list[int]:
     wanted = given if isinstance(given, list) else [str(given)]
     if wanted[0] not in labels and str(given).startswith("["):
         wanted = parse.names(wanted, key) if len(wanted) > 1 else parse.names(wanted[0], key)
-    wanted = [
-        parse.choice(str(x).strip(), dict.fromkeys(labels), f"value of {key}") for x in wanted
-    ]
+    wanted = [parse.choice(str(x).strip(), dict.fromkeys(labels), key) for x in wanted]
     return [i for i, label in enumerate(labels) if label in wanted]
 
 

@@ -8,6 +8,8 @@ from . import FORMAT, MARKS, METADATA, Document, journal, metadata
 from .folder import Folder
 from .layout import Layout, dims_of, structure
 
+_OWN_ATTRIBUTES = "title", "clogsweep_format", "provenance", "coordinates"
+
 
 def find_layout(folder: Folder, parameters: Collection[str] | None = None) -> Layout | None:
     """The store in a folder, or None if there is no Zarr group. `parameters` help to infer one."""
@@ -15,20 +17,17 @@ def find_layout(folder: Folder, parameters: Collection[str] | None = None) -> La
     if recorded is None and folder.read(METADATA) is None:
         return None
     attrs = root.get("attributes") or {}
-    for version in (
-        given.get("clogsweep_format", FORMAT)
-        for given in (attrs, recorded.attrs if recorded else {})
-    ):
-        if version != FORMAT:
-            raise ValueError(
-                f"store {folder} must have format {FORMAT}, got {version}; upgrade clogsweep"
-            )
+    own = recorded.attrs if recorded else attrs
+    if newer := [v for x in (attrs, own) if (v := x.get("clogsweep_format", FORMAT)) != FORMAT]:
+        raise ValueError(
+            f"store {folder} must have format {FORMAT}, got {newer[0]}; upgrade clogsweep"
+        )
     try:
         layout = recorded or _from_root(folder, root)
         if layout and (journal.leads_to(layout) or _agrees(layout)):
             return layout
-        return _infer(folder, recorded.attrs if recorded else attrs, parameters)
-    except (KeyError, TypeError, LookupError, json.JSONDecodeError):
+        return _infer(folder, own, parameters)
+    except (LookupError, TypeError, json.JSONDecodeError):
         raise ValueError(
             f"{folder} is not a clogsweep store, or its {METADATA} is damaged; it is left as it is"
         ) from None
@@ -48,29 +47,21 @@ def _from_root(folder: Folder, root: Document) -> Layout | None:
     attrs, listed = root.get("attributes") or {}, metadata.consolidated(root)
     if "provenance" not in attrs:
         return None
-    own = {
-        key: attrs[key]
-        for key in ("title", "clogsweep_format", "provenance", "coordinates")
-        if key in attrs
-    }
+    own = {key: attrs[key] for key in _OWN_ATTRIBUTES if key in attrs}
     found = Layout(folder, own, listed)
     names = [*found.coordinates, *found.outputs, *(f"{MARKS}/{name}" for name in found.outputs)]
     if not listed.keys() >= set(names):
         return None
     found = Layout(folder, own, {name: listed[name] for name in names})
     # Appending along a dimension leaves the provenance of what was appended.
-    read = ((name, found.values(name)) for name in found.parameters)
-    same = all(
-        x is None or not found.present(name).all() or found.records(name, x) for name, x in read
-    )
+    read = {name: found.values(name) for name in found.parameters if found.present(name).all()}
+    same = all(x is None or found.records(name, x) for name, x in read.items())
     return found if same and all(map(found.is_marked, found.outputs)) else None
 
 
 def _agrees(layout: Layout) -> bool:
     """Whether no array has been resized or replaced. One that is missing can be made again."""
-    arrays = (
-        (layout.on_disk(name), node) for name, node in layout.nodes.items() if "/" not in name
-    )
+    arrays = ((layout.on_disk(name), layout.nodes[name]) for name in layout.arrays)
     return all(not now or structure(now) == structure(node) for now, node in arrays)
 
 
@@ -80,9 +71,7 @@ def _infer(folder: Folder, attrs: Document, parameters: Collection[str] | None) 
     provenance = json.loads(attrs.get("provenance", "{}"))
     said = provenance.get("request", {})
     marked = [name.removeprefix(f"{MARKS}/") for name in arrays if name.startswith(f"{MARKS}/")]
-    outputs = [
-        name for name in dict.fromkeys([*said.get("outputs", ()), *marked]) if name in arrays
-    ]
+    outputs = [n for n in dict.fromkeys([*said.get("outputs", ()), *marked]) if n in arrays]
     if not outputs and not said:
         raise LookupError
     named = [*said["points"], *said["grid"]] if said else parameters
@@ -90,10 +79,8 @@ def _infer(folder: Folder, attrs: Document, parameters: Collection[str] | None) 
         named = [name for name, node in arrays.items() if "long_name" in node.get("attributes", {})]
     request = {"model": None, "method": None, "defaults": {}, "definition": {}} | said
     request |= {"outputs": outputs, "grid": {}, "points": {}, "carried": {}}
-    draft, names = (
-        Layout(folder, {}, arrays),
-        [*outputs, *(f"{MARKS}/{n}" for n in outputs), "state"],
-    )
+    draft = Layout(folder, {}, arrays)
+    names = [*outputs, *(f"{MARKS}/{name}" for name in outputs), "state"]
     for name in [*named, *said.get("carried", ())]:
         dims = dims_of(arrays[name]) if name in arrays and name not in names else None
         if dims in ((), (name,), ("point",)) and (values := draft.values(name)) is not None:
@@ -101,17 +88,8 @@ def _infer(folder: Folder, attrs: Document, parameters: Collection[str] | None) 
                 request["carried"] |= {name: axes.digest(values)} if dims else {}
             elif values.dtype.kind in "iuf":
                 request["points" if dims == ("point",) else "grid"][name] = axes.describe(values)
-    names += [*request["points"], *request["grid"], *request["carried"]]
-    nodes = {name: arrays[name] for name in names if name in arrays}
-    loose = [
-        name
-        for name in nodes
-        if "/" not in name and name not in outputs and dims_of(nodes[name]) != (name,)
-    ]
+    found = [*request["points"], *request["grid"], *request["carried"]]
     provenance = {"format": FORMAT, "environments": []} | provenance | {"request": request}
-    own = {
-        "clogsweep_format": FORMAT,
-        "provenance": json.dumps(provenance),
-        "coordinates": " ".join(loose),
-    }
-    return Layout(folder, own, nodes, inferred=True)
+    own = {"clogsweep_format": FORMAT, "provenance": json.dumps(provenance)}
+    own["coordinates"] = " ".join(name for name in found if dims_of(arrays[name]) != (name,))
+    return Layout(folder, own, {n: arrays[n] for n in names + found if n in arrays}, inferred=True)

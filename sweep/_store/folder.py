@@ -12,7 +12,7 @@ import time
 import urllib.parse
 import uuid
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, ClassVar, Self, TypeVar
@@ -57,7 +57,7 @@ class Folder(abc.ABC):
         """What lies directly under a prefix."""
 
     @abc.abstractmethod
-    def keys(self, prefix: str, expected: Callable[[], Iterator[str]] | None = None) -> list[str]:
+    def keys(self, prefix: str, expected: Iterable[str] = ()) -> list[str]:
         """Every file under a prefix, relative to it. Without listings, those of `expected`."""
 
     @abc.abstractmethod
@@ -143,13 +143,10 @@ class LocalFolder(Folder):
         folder = self.path / prefix
         return [child.name for child in folder.iterdir()] if folder.is_dir() else []
 
-    def keys(self, prefix: str, expected: Callable[[], Iterator[str]] | None = None) -> list[str]:
+    def keys(self, prefix: str, expected: Iterable[str] = ()) -> list[str]:
         top = self.path / prefix
-        return [
-            (Path(folder).relative_to(top) / name).as_posix()
-            for folder, _, files in os.walk(top)
-            for name in files
-        ]
+        found = (Path(folder, name) for folder, _, files in os.walk(top) for name in files)
+        return [path.relative_to(top).as_posix() for path in found]
 
     def swap(self, key: str, old: bytes | None, new: bytes) -> bool:
         with self.reporting():
@@ -267,11 +264,11 @@ class RemoteFolder(Folder):
                 return [child.rsplit("/", 1)[-1] for child in found]
         return []
 
-    def keys(self, prefix: str, expected: Callable[[], Iterator[str]] | None = None) -> list[str]:
+    def keys(self, prefix: str, expected: Iterable[str] = ()) -> list[str]:
         system, path = self._at(prefix)
         with self.reporting():
-            if self._protocol.startswith("http") and expected:
-                return [key for key in expected() if system.exists(f"{path}/{key}")]
+            if self._protocol.startswith("http"):
+                return [key for key in expected if system.exists(f"{path}/{key}")]
             return [key.removeprefix(f"{path}/") for key in system.find(path)]
 
     def swap(self, key: str, old: bytes | None, new: bytes) -> bool:
@@ -315,9 +312,8 @@ def find_folder(store: Any) -> Folder:
         with zipfile.ZipFile(folder.path) as archive:
             roots = [name for name in archive.namelist() if Path(name).name == METADATA]
         if roots:
-            return RemoteFolder(
-                f"zip://{min(roots, key=len).removesuffix(METADATA)}::{folder.path}"
-            )
+            inner = min(roots, key=len).removesuffix(METADATA)
+            return RemoteFolder(f"zip://{inner}::{folder.path}")
     if not folder.nearest.is_dir():
         raise ValueError(
             f"store must be a folder, got {text}, where {folder.nearest.name} is a file"

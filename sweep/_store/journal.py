@@ -6,6 +6,7 @@ journal later can tidy again.
 """
 
 import json
+import re
 from collections.abc import Collection
 
 from . import MARKS, METADATA, Document, metadata
@@ -108,9 +109,7 @@ def tidy(folder: Folder, layout: Layout | None) -> None:
     else:  # the switch never wrote metadata, so any is that of a user's array of the same name
         names = [name for name in names if name in own or not folder.read(f"{name}/{METADATA}")]
     _remove_chunks(folder, names, layout)
-    halves = [
-        f"{MARKS}/{n}" for n in folder.names(MARKS) if n.endswith(PARTIAL) and "run." not in n
-    ]
+    halves = [f"{MARKS}/{n}" for n in folder.names(MARKS) if re.match(r"(zarr|journal)\.\w{32}", n)]
     folder.remove([*halves, *filter(_is_partial_root, folder.names()), JOURNAL])
 
 

@@ -129,6 +129,11 @@ class Layout:
     def coordinates(self) -> list[str]:
         return self.parameters + self.carried + ["state"] * ("state" in self.nodes)
 
+    @property
+    def arrays(self) -> list[str]:
+        """All but the marks."""
+        return [name for name in self.nodes if "/" not in name]
+
     def on_disk(self, name: str) -> Document:
         """An array's own metadata, which other programs edit."""
         return self.folder.document(f"{name}/{METADATA}")
@@ -152,9 +157,8 @@ class Layout:
         """For each chunk of an array, whether it has a file."""
         flags = np.zeros(tiles_of(self.nodes[name]), bool)
         pattern = CHUNK_KEY[encoding_of(self.nodes[name])]
-        keys = self.folder.keys(
-            name, lambda: (self.key(name, i)[len(name) + 1 :] for i in np.ndindex(flags.shape))
-        )
+        expected = (self.key(name, i).removeprefix(f"{name}/") for i in np.ndindex(flags.shape))
+        keys = self.folder.keys(name, expected)
         for key in filter(pattern.fullmatch, keys):
             index = tuple(map(int, re.findall(r"\d+", key)))[: flags.ndim]
             if len(index) == flags.ndim and all(np.less(index, flags.shape)):

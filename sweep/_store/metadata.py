@@ -53,27 +53,19 @@ def added(layout: Layout, *others: str) -> dict[str, Document]:
 def sizes(nodes: dict[str, Document]) -> dict[str, int]:
     """The length of each dimension of the arrays at the top."""
     top = (node for name, node in nodes.items() if "/" not in name)
-    return {
-        d: n for node in top for d, n in zip(dims_of(node), node.get("shape", ()), strict=False)
-    }
+    return {d: n for x in top for d, n in zip(dims_of(x), x.get("shape", ()), strict=False)}
 
 
 def as_edited(layout: Layout, name: str) -> Document:
     """One of clogsweep's arrays, with its attributes as they now are."""
     node, now = layout.nodes[name], layout.on_disk(name)
-    return (
-        node | {"attributes": now.get("attributes", {})}
-        if structure(now) == structure(node)
-        else node
-    )
+    source = now if structure(now) == structure(node) else node
+    return node | {"attributes": source.get("attributes", {})}
 
 
 def root_document(layout: Layout, *retired: str) -> Document:
     """With users' attributes and arrays, but none that xarray could not open beside ours."""
-    ours = {
-        name: as_edited(layout, name) if "/" not in name else node
-        for name, node in layout.nodes.items()
-    }
+    ours = layout.nodes | {name: as_edited(layout, name) for name in layout.arrays}
     lengths = sizes(ours)
     theirs = {
         name: node

@@ -1,16 +1,11 @@
-"""Growing a grid: the union of two requests, and tiles that reuse what the store holds."""
+"""The union of two requests, and where its values come from."""
 
-import itertools
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from .._execute.evaluate import Values, evaluate, evaluate_tile, pad_states
 from .._input.points import Column
-from .._plan.job import Box, Job, Selection
 from .._request import POINT, Axis, Request
-from .._store.layout import Layout, chunk_of, dims_of
 
 
 def snap(values: np.ndarray, onto: np.ndarray) -> np.ndarray:
@@ -55,10 +50,8 @@ def _numbered(rows: np.ndarray) -> np.ndarray:
 
 
 def _as_text(values: np.ndarray) -> np.ndarray:
-    cells = (
-        "" if x != x else f"{x:.16g}" if isinstance(x, float) else str(x) for x in values.tolist()
-    )
-    return np.array(list(cells), object)
+    cells = (f"{x:.16g}" if isinstance(x, float) else str(x) for x in values.tolist())
+    return np.where(values == values, np.array(list(cells), object), "")
 
 
 def _join_points(
@@ -73,14 +66,11 @@ def _join_points(
     if any(len(np.unique(side, axis=0)) < len(side) for side in sides):
         sides = _numbered(sides[0]), _numbered(sides[1])
     kept = _join(*sides)
-    sources = [_find(np.concatenate(sides)[kept], side) for side in sides]
+    joined = np.concatenate(sides)[kept]
+    sources = (old.carried, _find(joined, sides[0])), (new.carried, _find(joined, sides[1]))
     carried = {}
     for name, column in (old.carried | new.carried).items():
-        parts = [
-            (x.carried[name].values, at)
-            for x, at in zip((old, new), sources, strict=True)
-            if name in x.carried
-        ]
+        parts = [(columns[name].values, at) for columns, at in sources if name in columns]
         text = any(values.dtype == object for values, _ in parts)
         gaps = not np.any([at >= 0 for _, at in parts], axis=0).all()
         dtype = object if text else np.result_type(*(v for v, _ in parts), float if gaps else int)
@@ -146,81 +136,3 @@ def origins(old: Request, new: Request) -> dict[str, np.ndarray]:
             if not np.array_equal(origin, np.arange(old.sizes.get(dim, 0))):
                 found[dim] = origin
     return found
-
-
-@dataclass(frozen=True)
-class Reuse:
-    """Produces a tile from the old arrays where it can, and computes only the rest."""
-
-    before: Layout
-    origins: dict[str, np.ndarray]
-
-    def __call__(self, job: Job, box: Box, device: Any) -> Values:
-        places = [np.arange(part.start, part.stop) for part in box]
-        sources = [
-            self.origins[dim][place] if dim in self.origins else place
-            for dim, place in zip(job.dims, places, strict=True)
-        ]
-        kept = [np.flatnonzero(source >= 0) for source in sources]
-        if job.outputs[0] not in self.before.outputs or not all(k.size for k in kept):
-            return evaluate_tile(job, box, device)
-        values = {name: np.empty((*map(len, places), *job.states)) for name in job.outputs}
-        for name, tile in values.items():
-            old = self._read(job, name, [s[s >= 0] for s in sources])
-            if old is None:
-                return evaluate_tile(job, box, device)
-            tile[np.ix_(*kept)] = old
-        # What is new splits into boxes: old along the dimensions before one, and new along that.
-        for i, source in enumerate(sources):
-            part = [
-                *kept[:i],
-                np.flatnonzero(source < 0),
-                *(np.arange(len(p)) for p in places[i + 1 :]),
-            ]
-            if part[i].size:
-                wanted = [place[some] for place, some in zip(places, part, strict=True)]
-                crop = tuple(slice(len(some)) for some in part)
-                for name, found in evaluate(job, _padded(wanted, job.tile), device).items():
-                    values[name][np.ix_(*part)] = found[crop]
-        return values
-
-    def _read(self, job: Job, name: str, sources: list[np.ndarray]) -> np.ndarray | None:
-        """None if a chunk is damaged or missing, or if it may hold points never computed."""
-        had = dims_of(self.before.nodes[name])
-        dims = [dim for dim in job.dims if dim in had]
-        index = tuple(sources[job.dims.index(d)] if d in dims else slice(None) for d in had)
-        with self.before.folder.reporting():
-            try:
-                old = np.asarray(self.before.array(name).oindex[index], float)
-            except (ValueError, RuntimeError):
-                return None
-        if np.isnan(old).any() and not (job.kernel.traits.may_be_nan and self._exists(name, index)):
-            return None
-        old = old.transpose(*map(had.index, dims), *(i for i, d in enumerate(had) if d not in dims))
-        return pad_states(
-            job, np.expand_dims(old, [i for i, d in enumerate(job.dims) if d not in had])
-        )
-
-    def _exists(self, name: str, index: tuple[Any, ...]) -> bool:
-        """Whether the chunks under an index are there, so that NaN in them is an answer."""
-        chunk = chunk_of(self.before.nodes[name])
-        along = (
-            [0] if isinstance(i, slice) else np.unique(i // n)
-            for i, n in zip(index, chunk, strict=True)
-        )
-        keys = (self.before.key(name, at) for at in itertools.product(*along))
-        return self.before.is_marked(name) and all(map(self.before.folder.read, keys))
-
-
-def _padded(places: list[np.ndarray], tile: tuple[int, ...]) -> Selection:
-    """Round lengths up to a power of 2, so that few shapes are compiled."""
-    padded: list[slice | np.ndarray] = []
-    for place, most in zip(places, tile, strict=True):
-        length = min(1 << (place.size - 1).bit_length(), most)
-        whole = place.size == length and place[-1] - place[0] == length - 1
-        padded.append(
-            slice(place[0], place[-1] + 1)
-            if whole
-            else np.pad(place, (0, length - place.size), "edge")
-        )
-    return tuple(padded)

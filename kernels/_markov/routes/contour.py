@@ -72,7 +72,7 @@ class Contour:
         return rough + right @ (left.T @ (wanted - basis @ rough))
 
     def factors(self, t: np.ndarray) -> list[np.ndarray]:
-        """Matrices whose product is [part, time]. Many times are cheaper by way of Chebyshev points."""
+        """Matrices whose product is [part, time]. Many times are cheaper to interpolate."""
         x = self._chebyshev[:, None]
         gaps = 1 + 2 * np.log(t) / math.log(SPAN) - x
         terms = np.resize([1, -1], x.shape) * np.sqrt(1 - x**2) / np.where(gaps, gaps, 1e-100)
@@ -112,7 +112,7 @@ def _parts(x: np.ndarray) -> np.ndarray:
     return np.vstack([x.real, x.imag])
 
 
-# The hyperbolas come from a search for the least error, which is about 5e-14.
+# benchmarks/contours.py finds these hyperbolas, by a search for the least error: about 5e-14.
 NARROW = Contour(55, 36, 10.463, 0.316, 4.072, 40)
 WIDE = Contour(75, 96, 8.467, 0.123, 5.101, 80)
 

@@ -6,24 +6,20 @@ lie outside the contour. So it bounds its own error, and gives NaN where that is
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.autodiff import Arguments, shape_of
-from ..._core.kernel import Attempt
+from ..._core.autodiff import shape_of
 from ..._core.parameters import value_of
-from ..._special.elementary import horner
-from . import contour
+from ..._special.elementary import Pair, horner
 from ..batching import interleave, share_an_axis
 from ..generator import add
-
-Pair = tuple[Array, Array]
+from ..transform import Rational
+from . import contour
+from .route import Route, Transient
 
 # A tenth of the promised error, since the bound is an integral over samples, and no proof.
 _TOLERANCE = 1e-11
@@ -35,74 +31,48 @@ _MOST_WINDOWS = 32
 _RANGE = 1e30
 
 
-class Rational(NamedTuple):
-    """s F(s) = (a + b x) / (c + x), as [..., node]. Chains that differ in x share a, b and c."""
-
-    a: Array
-    b: Array
-    c: Array
-    x: Array
-    clear: Array  # for a node on the sector's edge: that no pole of its size lies outside
+def _contour(problem: Transient) -> contour.Contour:
+    # The longer a cycle of states, the nearer its poles come to the imaginary axis.
+    return contour.NARROW if problem.chains.size <= 12 else contour.WIDE
 
 
-@dataclass(frozen=True)
-class Transform:
-    """The Laplace transforms of those of a chain's rewards that start at 0.
-
-    `rational` takes the reward, the nodes, and the chain's arguments with a last axis for the
-    nodes. `holds` says whether it covers a grid, and `shared` what its loop over states depends on.
-    """
-
-    rewards: tuple[str, ...]
-    rational: Callable[[str, Array, Arguments], Rational]
-    holds: Callable[[Arguments], bool]
-    shared: tuple[str, ...]
-
-    def at_finite_times(self, reward: str, arguments: Arguments, integrated: bool = False) -> Array:
-        """The mean reward or its integral, [*broadcast shape, 1]. Infinite times are read as 0."""
-        t, chain = arguments["t"], _chain(arguments)
-        s = t.windows.nodes
-        wider = {key: jnp.expand_dims(value_of(x), -1) for key, x in chain.items()}
-        found = self.rational(reward, s, wider)
-        if integrated:
-            found = found._replace(a=found.a / s, b=found.b / s)
-        shape, logs = shape_of(chain), add(jnp.log(x + _RANGE**-2) for x in wider.values())
-        return interleave(_invert(found, t.windows, shape, logs), shape, jnp.shape(t.value))
-
-    def attempt(self, size: Callable[[Arguments], int]) -> Attempt:
-        def rule(arguments: Arguments) -> contour.Contour:
-            # The longer a cycle of states, the nearer its poles come to the imaginary axis.
-            return contour.NARROW if size(arguments) <= 12 else contour.WIDE
-
-        def cost(arguments: Arguments) -> float:
-            t, count = arguments["t"].value.ravel(), rule(arguments).count
-            nodes = (len(contour.cuts(t)) + 1) * count
-            chains = math.prod(shape_of(_chain(arguments)))
-            loops = math.prod(shape_of({key: arguments[key] for key in self.shared}))
-            each_node = 4 * chains + 10 * size(arguments) * loops
-            return count / 4 + nodes * each_node / (chains * t.size)
-
-        def prepare(arguments: Arguments) -> Arguments:
-            t = arguments["t"]
-            windows = contour.windows(rule(arguments), t.value.ravel(), size(arguments))
-            return arguments | {"t": replace(t, windows=windows)}
-
-        return Attempt(lambda given: self.holds(given) and _suits(given), cost, prepare)
-
-
-def _chain(arguments: Arguments) -> Arguments:
-    return {key: x for key, x in arguments.items() if key != "t"}
-
-
-def _suits(arguments: Arguments) -> bool:
-    t = arguments["t"].value
-    if share_an_axis(shape_of(_chain(arguments)), t.shape):
+def _applies(problem: Transient) -> bool:
+    transform, chain, t = problem.transform, problem.chains.arguments, problem.t.value.ravel()
+    if not (transform and problem.reward in transform.rewards and transform.holds(**chain)):
         return False
-    t = t.ravel()
+    if len(problem.derivatives) > 1 or "t" in problem.derivatives or share_an_axis(*problem.shapes):
+        return False
     if (t[1:] < t[:-1]).any() or not 0 < len(contour.cuts(t)) - 1 <= _MOST_WINDOWS:
         return False
-    numbers = (np.asarray(value_of(x)) for x in arguments.values())
+    numbers = (np.asarray(value_of(x)) for x in (t, *chain.values()))
     return all(np.isin(x[(x < 1 / _RANGE) | (x > _RANGE)], (0, np.inf)).all() for x in numbers)
+
+
+def _cost(problem: Transient) -> float:
+    assert problem.transform is not None
+    t, count = problem.t.value.ravel(), _contour(problem).count
+    chains = math.prod(problem.shapes[0])
+    loops = math.prod(shape_of({k: problem.chains.arguments[k] for k in problem.transform.shared}))
+    each_node = 4 * chains + 10 * problem.chains.size * loops
+    return count / 4 + (len(contour.cuts(t)) + 1) * count * each_node / (chains * t.size)
+
+
+def _prepare(problem: Transient) -> contour.Windows | None:
+    return contour.windows(_contour(problem), problem.t.value.ravel(), problem.chains.size)
+
+
+def _solve(problem: Transient, windows: contour.Windows) -> Array:
+    assert problem.transform is not None
+    s, chain = windows.nodes, problem.chains.arguments
+    wider = {key: jnp.expand_dims(value_of(x), -1) for key, x in chain.items()}
+    found = problem.transform.rational(problem.reward, s, **wider)
+    if problem.integrated:
+        found = found._replace(a=found.a / s, b=found.b / s)
+    logs = add(jnp.log(x + _RANGE**-2) for x in wider.values())
+    return interleave(_invert(found, windows, problem.shapes[0], logs), *problem.shapes)
+
+
+ROUTE = Route(_applies, _cost, _solve, _prepare)
 
 
 def _invert(
@@ -130,9 +100,8 @@ def _invert(
     both = jnp.concatenate([y[..., :-edge].reshape(*y.shape[:-1], count, -1) for y in parts], -1)
     pieces = []
     for i, (weights, *onwards) in enumerate(windows.factors):
-        values = _within_tolerance(
-            rows(ratio(both[..., i, :])) @ weights, bounds[:, i, None], rows(logs)
-        )
+        values = rows(ratio(both[..., i, :])) @ weights
+        values = _within_tolerance(values, bounds[:, i, None], rows(logs))
         pieces.append(values @ onwards[0] if onwards else values)
     before, after = (jnp.zeros((len(bounds), count)) for count in windows.margins)
     return jnp.concatenate([before, *pieces, after], 1)

@@ -1,0 +1,32 @@
+"""An exponential for each point: p exp(Q t) r. It wins where a chain has only a few times."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..batching import map_blocks
+from ..exponential import exponential, exponential_cost
+from ..generator import Process, product
+from .route import Route, Transient
+
+# Sharing costs about as much as this many exponentials, and takes twice as long to compile.
+FEW_TIMES = 3
+
+
+def expected_rewards(process: Process, t: Array) -> Array:
+    """At one time for each chain, as [chain, 1, reward]."""
+    generator, start, rewards = process
+    reached = product(start[None], exponential(generator, t))
+    return jnp.moveaxis(product(reached, rewards), -1, 0)
+
+
+def _solve(problem: Transient) -> Array:
+    shape = jnp.broadcast_shapes(*problem.shapes)
+    values = map_blocks(problem.chains, expected_rewards, shape, problem.t.or_zero)
+    return values.reshape(*shape, -1)
+
+
+ROUTE = Route(
+    applies=lambda problem: problem.times_per_chain <= FEW_TIMES,
+    cost=lambda problem: exponential_cost(problem.chains.size),
+    solve=_solve,
+)

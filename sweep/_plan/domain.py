@@ -1,0 +1,110 @@
+"""The part of a grid that a kernel depends on, and its arguments there."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from .._request import Request
+from ..kernels._core.autodiff import Arguments
+from ..kernels._core.kernel import Kernel
+from ..kernels._core.parameters import Count, Times
+
+STATE = "state"
+
+Box: TypeAlias = tuple[slice, ...]
+Selection: TypeAlias = tuple[slice | np.ndarray, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """Outputs that one kernel yields together, over the dimensions that it depends on."""
+
+    request: Request
+    outputs: tuple[str, ...]  # the first names the kernel
+
+    @property
+    def kernel(self) -> Kernel:
+        return self.request.kernels[self.outputs[0]]
+
+    @cached_property
+    def _inputs(self) -> dict[str, tuple[np.ndarray, int | None]]:
+        """Each parameter's values, and which of this job's dimensions they run along."""
+        axes, defaults = self.request.axes, self.request.defaults
+        return {
+            key: (axes[key].values, self.dims.index(dim) if (dim := axes[key].dim) else None)
+            if key in axes
+            else (defaults[key], None)
+            for key in self.kernel.parameters
+        }
+
+    @cached_property
+    def dims(self) -> tuple[str, ...]:
+        used = {x.dim for key, x in self.request.axes.items() if key in self.kernel.parameters}
+        return tuple(dim for dim in self.request.sizes if dim in used)
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.request.sizes[dim] for dim in self.dims)
+
+    def along(self, *kinds: str) -> list[int]:
+        found = (i for k, (_, i) in self._inputs.items() if self.kernel.parameters[k].kind in kinds)
+        return sorted({i for i in found if i is not None})
+
+    def values(self, selection: Selection) -> dict[str, np.ndarray]:
+        """The parameters at a selection along each dimension, shaped to broadcast."""
+        ones = (1,) * len(self.dims)
+        return {
+            key: x if i is None else x[selection[i]].reshape((*ones[:i], -1, *ones[i + 1 :]))
+            for key, (x, i) in self._inputs.items()
+        }
+
+    @cached_property
+    def whole(self) -> Arguments:
+        values = self.values((slice(None),) * len(self.dims))
+        return {key: self.kernel.parameters[key].describe(x) for key, x in values.items()}
+
+    def described(self, selection: Selection) -> Arguments:
+        """Arguments with the facts of the whole grid, so that every tile compiles alike."""
+        arguments: Arguments = self.values(selection)
+        for key, x in arguments.items():
+            whole, i = self.whole[key], self._inputs[key][1]
+            if isinstance(whole, Count):
+                arguments[key] = replace(whole, value=x)
+            elif isinstance(whole, Times):
+                even = whole.even and x.size > 2 and isinstance(selection[i or 0], slice)
+                from_zero = even and whole.from_zero and x.size == whole.value.size
+                arguments[key] = replace(whole, value=x, even=even, from_zero=from_zero)
+        return arguments
+
+    def variants(self) -> Iterator[Arguments]:
+        """The whole grid, split wherever a parameter changes the shape of the problem."""
+        choices: list[list[slice | np.ndarray]] = [[slice(None)] for _ in self.dims]
+        shaping = [key for key, p in self.kernel.parameters.items() if p.kind == "shape"]
+        for i in self.along("shape"):
+            rows = np.stack([x for x, at in (self._inputs[key] for key in shaping) if at == i], 1)
+            labels = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+            choices[i] = [np.flatnonzero(labels == n) for n in range(labels.max(), -1, -1)]
+        for selection in itertools.product(*choices):
+            arguments = self.described(selection)
+            counts = {key: arguments[key].value for key in shaping}
+            yield arguments | {key: Count(x, int(x.max())) for key, x in counts.items()}
+
+    @cached_property
+    def states(self) -> tuple[int, ...]:
+        """The length of the trailing `state` dimension, if there is one."""
+        count = self.kernel.traits.states
+        return (max(map(count, self.variants())),) if count else ()
+
+    @property
+    def nbytes(self) -> int:
+        return 8 * math.prod(self.shape + self.states) * len(self.outputs)
+
+    @cached_property
+    def capacities(self) -> dict[str, tuple[np.ndarray, int | None]]:
+        """The inputs that size the problem, and can be padded."""
+        return {k: x for k, x in self._inputs.items() if self.kernel.parameters[k].kind == "size"}

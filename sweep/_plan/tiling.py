@@ -1,0 +1,83 @@
+"""The shape of a job's tiles, and the sizes to compile for, from rough costs alone."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from .domain import Domain
+
+# Nanoseconds per point in a tile of a shape, with capacities as keywords if not the largest.
+Cost: TypeAlias = Callable[..., float]
+
+# The most values in a tile, and the nanoseconds past which it is halved further. A CPU's tile is
+# also halved down to its cache, unless calling the kernel would then cost more than running it.
+_CPU_TILE, _ACCELERATOR_TILE = (2**20, 5e7), (2**24, 2e9)
+_CACHED_VALUES, _CALL = 2**18, 3e6
+
+# The routes through time keep a few dozen numbers per time and chain.
+_MOST_TIMES = 4096
+
+# Nanoseconds of padding worth one more compilation, which the disk cache makes cheap to repeat.
+_COMPILATION = 1e9
+
+# A checked route works on a whole tile at once, so its tiles are this much quicker, for cache.
+_CHECKED_TILE = 1 / 4
+
+
+def _halved(tile: list[int], i: int) -> list[int]:
+    return [*tile[:i], -(-tile[i] // 2), *tile[i + 1 :]]
+
+
+def choose_tile(domain: Domain, cost_of: Cost, accelerated: bool, checked: bool) -> tuple[int, ...]:
+    """Halve whichever dimension shares the least work, until a tile is small and quick."""
+    most_values, most_time = _ACCELERATOR_TILE if accelerated else _CPU_TILE
+    most_time *= _CHECKED_TILE if checked else 1
+    tile, times = list(domain.shape), domain.along("time")
+    smallest = {key: int(x.min()) for key, (x, _) in domain.capacities.items()}
+    padding = (cost_of(tile) - cost_of(tile, **smallest)) * math.prod(tile)
+    uneven = [i for i in domain.along("size") if padding > 2 * _COMPILATION and tile[i] <= 256]
+    for i in domain.along("shape") + uneven:
+        tile[i] = 1
+    for i in times:
+        tile[i] = -(-tile[i] // -(-tile[i] // _MOST_TIMES))
+    cost = cost_of(tile)
+    # A checked route is compiled for its times, so they stay together.
+    while free := [i for i, n in enumerate(tile) if n > 1 and not (checked and i in times)]:
+        points = math.prod(tile)
+        values = points * math.prod(domain.states)
+        large, cached = values > most_values, values <= _CACHED_VALUES or accelerated
+        if not large and cost * points < (most_time if cached else _CALL):
+            break
+        halves = [_halved(tile, i) for i in free]
+        costs = [cost_of(half) for half in halves]
+        if not large and min(costs) > 1.3 * cost:
+            break
+        best = next(i for i, c in enumerate(costs) if c < 1.02 * min(costs))
+        tile, cost = halves[best], costs[best]
+    return tuple(tile)
+
+
+def subtile(within: Sequence[int], cost_of: Cost, kept: list[int]) -> tuple[int, ...]:
+    """For the points where a route fails. A small, square tile redoes few others."""
+    tile = list(within)
+    while cost_of(tile) * math.prod(tile) > 2 * _CALL:
+        if not (free := [i for i, n in enumerate(tile) if n > 1 and i not in kept]):
+            break
+        tile = _halved(tile, max(free, key=tile.__getitem__))
+    return tuple(tile)
+
+
+def paddings(domain: Domain, cost_of: Cost, tile: tuple[int, ...], key: str) -> list[int]:
+    """The capacities to compile for. Smaller ones are padded until that costs a compilation."""
+    x, i = domain.capacities[key]
+    tops = np.maximum.reduceat(x.ravel(), np.arange(0, x.size, 1 if i is None else tile[i]))
+    sizes, tiles = np.unique(tops, return_counts=True)
+    bounds, waste, padded = [int(sizes[-1])], 0.0, cost_of(tile)
+    for size, count in zip(sizes[-2::-1].tolist(), tiles[-2::-1], strict=True):
+        cost = cost_of(tile, **{key: size})
+        waste += (padded - cost) * math.prod(domain.shape) / tops.size * count
+        if waste > _COMPILATION:
+            bounds, waste, padded = [*bounds, size], 0.0, cost
+    return bounds
