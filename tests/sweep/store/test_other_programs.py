@@ -62,7 +62,7 @@ def test_an_appended_array_is_kept_through_resuming_and_extending(prepare, cli):
 
 
 def test_a_released_store_survives_an_append():
-    shutil.copytree(Path(__file__).parent / "data" / "format1.zarr", STORE)
+    shutil.copytree(Path(__file__).parents[2] / "data" / "format1.zarr", STORE)
     old = clogsweep.open(STORE)
     append(2 * old.lam_at_max_throughput)
     assert clogsweep.open(STORE)[list(old)].equals(old)

@@ -44,7 +44,7 @@ def test_plain_xarray_and_zarr_open_it_without_warnings():
 
 
 def test_a_store_of_format_1_opens_and_can_be_continued():
-    shutil.copytree(Path(__file__).parent / "data" / "format1.zarr", STORE)
+    shutil.copytree(Path(__file__).parents[2] / "data" / "format1.zarr", STORE)
     grid = {"mu_star": [0.1, 0.3], "N": 2, "t": "inf"}
     old = clogsweep.open(STORE)
     close(old.throughput[:, 0], [3 / 13, 5 / 45 * 2])
