@@ -2,8 +2,8 @@
 
 For a sector's angle and a number of nodes, it seeks the hyperbola whose fitted rule has the least
 error for exp(z t), over the sector's edge and a window of times. Near the optimum that error is
-rounding, so the minimum is flat and its place differs from one BLAS to another. The script therefore
-prints the shipped contour beside the one that it finds, and fails if the shipped one is much worse.
+rounding, so the minimum is flat and its place differs from one BLAS to another. The script prints
+the shipped contour beside the one that it finds, and fails if the shipped one is much worse.
 """
 
 import dataclasses
