@@ -110,8 +110,8 @@ class Dynamics:
             return routes.worth_trying(functools.partial(pose, by), grid)
 
         def compute(arguments: Arguments) -> dict[str, Array]:
-            t, problem, route = arguments["t"], pose((), arguments), arguments.get(ROUTE)
-            values = routes.solve(problem, route) if t.finite else at_infinity(arguments)
+            t, way = arguments["t"], arguments.get(ROUTE)
+            values = routes.solve(pose((), arguments), way) if t.finite else at_infinity(arguments)
             if t.finite and t.infinite:
                 values = jnp.where((t.value == jnp.inf)[..., None], at_infinity(arguments), values)
             return {name: values if reward is None else values[..., 0]}
