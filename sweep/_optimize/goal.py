@@ -88,12 +88,23 @@ class Goal(NamedTuple):
         found |= {name: value_of(given[name]) for name in self.inputs if name not in found}
         return jnp.asarray(self.function(**found), float)
 
-    def probe(self, model: Model, sizes: Arguments) -> np.ndarray:
-        """The objective at made-up inputs. Raises unless JAX can trace it to one number."""
+    def _made_up(self, model: Model, sizes: Arguments) -> dict[str, np.ndarray]:
         counts = {name: kernel.traits.states for name, kernel in self.kernels(model).items()}
         states = {name: (count(sizes),) for name, count in counts.items() if count}
         random = np.random.RandomState(0)
-        inputs = {name: random.lognormal(0, 2, (64, *states.get(name, ()))) for name in self.inputs}
+        return {name: random.lognormal(0, 2, (64, *states.get(name, ()))) for name in self.inputs}
+
+    def program(self, model: Model, sizes: Arguments) -> str:
+        """Text that changes with the function, and with any variable that it closes over."""
+        point = {name: x[0] for name, x in self._made_up(model, sizes).items()}
+        with standard_settings():
+            traced = jax.make_jaxpr(lambda given: self.function(**given))(point)
+        numbers = Digest.of([*traced.consts, self.probe(model, sizes)])
+        return f"{self.text} {self.inputs} {self.extras} {traced} {numbers}"
+
+    def probe(self, model: Model, sizes: Arguments) -> np.ndarray:
+        """The objective at made-up inputs. Raises unless JAX can trace it to one number."""
+        inputs = self._made_up(model, sizes)
         try:
             with standard_settings():
                 values = jax.vmap(lambda given: jnp.asarray(self.function(**given), float))(inputs)

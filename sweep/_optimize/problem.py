@@ -1,8 +1,10 @@
 """An optimum as a model of the other parameters, so that it is swept and stored like any other."""
 
+import contextlib
+import functools
 import inspect
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -67,16 +69,21 @@ class Problem:
         self.starts = parse.whole(starts, "starts", 1024)
         self.steps = parse.whole(steps, "steps", 100_000)
         self.outputs = [*self.bounds, "objective", "status"]
-        self._models: dict[Model, Model] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_models": {}}
 
     def _model(self, grid: Mapping[str, np.ndarray]) -> Model:
-        base = find_model(self.source, grid)
-        if base not in self._models:
-            self._models[base] = _Optimum(self, base).model()
-        return self._models[base]
+        """The same model, and so the same compiled code, for as long as the problem is the same."""
+        optimum = _Optimum(self, find_model(self.source, grid))
+        if (program := optimum.program(grid)) is None:
+            return optimum.model
+        search = tuple(self.bounds.items()), self.sign, self.starts, self.steps
+        known = _kept(optimum.base, program, search).setdefault("optimum", optimum)
+        known.goal = self.goal  # the earlier function may close over variables that have changed
+        return known.model
+
+
+@functools.lru_cache(maxsize=64)
+def _kept(*_key: Hashable) -> dict[str, "_Optimum"]:
+    return {}
 
 
 class _Optimum:
@@ -124,21 +131,30 @@ class _Optimum:
         each = 200 + sum(kernel.traits.cost(single) for kernel in self.kernels.values())
         return 100 * self.problem.starts * len(self.bounds) * each
 
-    def _identity(self, grid: Mapping[str, np.ndarray]) -> dict[str, Digest]:
-        sizes = {
+    def _sizes(self, grid: Mapping[str, np.ndarray]) -> Arguments:
+        return {
             key: rule.describe(np.asarray(grid.get(key, self.known[key].default)))
             for key, rule in self.rules.items()
             if rule.sizes
         }
+
+    def program(self, grid: Mapping[str, np.ndarray]) -> str | None:
+        """What the objective computes, if that can be told yet. If not, the checks will say why."""
+        with contextlib.suppress(Exception):
+            return self.goal.program(self.base, self._sizes(grid))
+        return None
+
+    def _identity(self, grid: Mapping[str, np.ndarray]) -> dict[str, Digest]:
         sense = "maximise" if self.problem.sign > 0 else "minimise"
         return self.base.identity(grid) | {
-            "objective": self.goal.describe(self.base, sizes, f"{sense} "),
+            "objective": self.goal.describe(self.base, self._sizes(grid), f"{sense} "),
             "bounds": Digest.text(str(self.bounds)),
             "search": Digest.text(
                 f"{self.problem.starts} starts of at most {self.problem.steps} steps"
             ),
         }
 
+    @functools.cached_property
     def model(self) -> Model:
         free = (p for key, p in self.known.items() if key not in self.bounds)
         signature = inspect.Signature(sorted(free, key=lambda p: p.default is not REQUIRED))
