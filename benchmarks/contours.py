@@ -1,45 +1,48 @@
-"""The search behind the contours of the Laplace route: python benchmarks/contours.py
+"""The search behind the contours of the Laplace routes: python benchmarks/contours.py
 
 For a sector's angle and a number of nodes, it seeks the hyperbola whose fitted rule has the least
-error for exp(z t), over the sector's edge and a window of times. Near the optimum that error is
-rounding, so the minimum is flat and its place differs from one BLAS to another. The script prints
-the shipped contour beside the one that it finds, and fails if the shipped one is much worse.
+bound on its error. Near the optimum that error is rounding, so the minimum is flat and its place
+differs from one BLAS to another. The script prints each shipped contour beside the one that it
+finds, and fails if a shipped one is much worse.
 """
 
 import dataclasses
+import sys
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, stats
 
-from clogsweep.kernels._markov.routes import contour
+from clogsweep.kernels._markov.routes.contour import CONTOURS, SPAN
 
-BOUNDS = {"scale": (2, 20), "tilt": (0.02, 0.6), "length": (2, 7)}
-
-
-def worst_error(rule):
-    return rule.error(np.append(rule._tip, rule.edge(np.geomspace(2, 1e5, 400)))).max()
+BOUNDS = {"scale": (6, 14), "tilt": (0.02, 0.45), "length": (3.6, 5.8)}
 
 
-def search(rule):
+def error(rule, slopes):
+    """The geometric mean of the bounds for a step and for early bursts, in f and perhaps t f'."""
+    radii = rule.edge_radii(1 / SPAN, 1, 32, 1)
+    bursts = [radii / width / (1 + (radii / width) ** 2) for width in (3, 10, 30, 300)]
+    sizes = np.stack([np.ones_like(radii), *bursts])
+    return stats.gmean([sizes @ r.bound(radii) for r in [rule] + [rule.for_slopes] * slopes], None)
+
+
+def search(rule, slopes):
     def reshaped(x):
         return dataclasses.replace(rule, **dict(zip(BOUNDS, np.round(x, 3).tolist(), strict=True)))
 
+    options = {"rng": 0, "popsize": 5, "maxiter": 25, "tol": 0, "polish": False}
     found = optimize.differential_evolution(
-        lambda x: np.log(worst_error(reshaped(x))),
-        list(BOUNDS.values()),
-        rng=0,
-        popsize=8,
-        maxiter=40,
-        tol=1e-3,
-        polish=False,
+        lambda x: np.log(error(reshaped(x), slopes)), list(BOUNDS.values()), **options
     )
     return reshaped(found.x)
 
 
 if __name__ == "__main__":
-    for shipped in (contour.NARROW, contour.WIDE):
-        best = search(shipped)
+    if len(sys.argv) > 1:
+        print(__doc__)
+        sys.exit()
+    for (_, slopes), shipped in CONTOURS.items():
+        best = search(shipped, slopes)
         for label, rule in (("shipped", shipped), ("found", best)):
-            print(f"{label:8}{rule}: {worst_error(rule):.1e}")
-        if worst_error(shipped) > 4 * worst_error(best):
-            raise SystemExit("the search has found a much better contour")
+            print(f"{label:8}{rule}: {error(rule, slopes):.1e}", flush=True)
+        if error(shipped, slopes) > 3 * error(best, slopes):
+            sys.exit("the search has found a much better contour")

@@ -5,6 +5,7 @@ import shutil
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from speed import EVEN, MU_STAR, SPREAD, circular, sweep
@@ -23,13 +24,17 @@ GROWTH = {
 }
 
 
+def without_checked_routes(run):
+    return mock.patch("clogsweep.kernels._markov.routes._WORTH_TRYING", (np.inf, 1))(run)
+
+
 def measure_growth(device):
-    """`p_blocked` always takes matrices. Where they are slow, it is timed on a sample of λ."""
+    """Where matrices are slow, they are timed on a sample of λ."""
     runs = {}
     for name, grid in GROWTH.items():
         sample = grid | {"lam": grid["lam"][:: max(1, grid["N"] ** 2 // 1000)]}
         runs[name, 0] = sweep(device, "circular", grid, "throughput")
-        runs[name, 1] = sweep(device, "circular", sample, "p_blocked")
+        runs[name, 1] = without_checked_routes(sweep(device, "circular", sample, "throughput"))
     seconds, results = by_turns(runs)
     return {
         name: [f"{results[name, 0].size:,}"]
@@ -40,7 +45,7 @@ def measure_growth(device):
 
 def report_growth(apart, table):
     rows = [[name, *row] for name, row in apart(measure_growth).items()]
-    table("grid", "points", "`throughput`, ns per point", "`p_blocked`, by matrices", rows=rows)
+    table("grid", "points", "`throughput`, ns per point", "by matrices", rows=rows)
 
 
 def measure_compiling(device):
@@ -88,8 +93,6 @@ def measure_memory(device, points):
 
 def measure_overlap(device):
     """The engine whole, then with its writes and with its kernel taken out."""
-    from unittest import mock
-
     from clogsweep._execute import tasks
     from clogsweep._store.layout import Layout
 

@@ -5,19 +5,19 @@ one jump at rate `mu_star`. Derivatives and maxima are attributes too: `dthrough
 `lam_at_max_throughput` and so on.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import gammaln
 
 from . import _simulation, circular_n2
 from ._channel import single
 from ._channel.quantities import Capacity, ExitRate, FlushRate, Intensity, Start
 from ._channel.renewal import REGIMES, Renewal
 from ._core.autodiff import Arguments
-from ._core.kernel import Shortcut, kernel
-from ._core.parameters import Count, Prominence, Real, Times
+from ._core.kernel import Kernel, Shortcut, kernel
+from ._core.parameters import Count, Prepared, Prominence, Real, Times
 from ._markov.dynamics import Description
 from ._model import Model
 from ._search.peaks import PROMINENCE
@@ -114,7 +114,7 @@ def _closed_form_peak(given: Arguments) -> tuple[Array, Array]:
 
 
 def _peak_time(**given: Any) -> Array:
-    return jnp.where(*_closed_form_peak(given), _CHAIN.peak_time("throughput", **given))
+    return jnp.where(*_closed_form_peak(given), _CHAIN.peak("throughput", "time", given).time)
 
 
 probability = _CHAIN.expected("probability", "probability of the state", steady=_probability)
@@ -143,7 +143,7 @@ def throughput_low_intensity(
 ) -> Array:
     """λ - λ^(N+1) / ((N-1)! μ^(N-1) μ*)."""
     steps = N.value - 1.0
-    power = steps * jnp.log(safe(lam > 0, lam) / mu) - gammaln(steps + 1)
+    power = steps * jnp.log(safe(lam > 0, lam) / mu) - lax.lgamma(steps + 1)
     size = power + 2 * jnp.log(safe(lam > 0, lam)) - jnp.log(safe(mu_star > 0, mu_star))
     finite = (lam == 0) | ((mu_star > 0) & (size < 709))
     at_zero = lam**2 * (steps == 0) / safe(mu_star > 0, mu_star)
@@ -178,41 +178,49 @@ def _from_empty(**given: object) -> Arguments:
     return given | {"initial": jnp.zeros((), int)}
 
 
-_SCAN: dict[str, Any] = {
-    "check": _CHAIN.check_size,
-    "cost": lambda given: 5e3 + 60.0 * single.size(given) ** 3,
-}
+def _peak_kernel(
+    wanted: str, long_name: str, **traits: Any
+) -> Callable[[Callable[..., Array]], Kernel]:
+    """For an output that depends on the maximum in time of j, in a channel that starts empty."""
+    traits |= _CHAIN.peak_traits("throughput", wanted)
+    return kernel(long_name, check=_CHAIN.check_size, **traits)
 
 
-@kernel("overshoot of j(t) above its long-time value", **_SCAN)
+@_peak_kernel("height", "overshoot of j(t) above its long-time value")
 def overshoot(
     lam: Intensity,
     mu_star: FlushRate,
     N: Capacity,
     mu: ExitRate = 1.0,
     prominence: Prominence = PROMINENCE,
+    **route: Prepared,
 ) -> Array:
     """The largest j(t)/j(∞) - 1, or 0. Without flushing j(∞) is 0, and this is infinite."""
     given = _from_empty(lam=lam, mu_star=mu_star, N=N, mu=mu, prominence=prominence)
-    highest = MODEL.kernel("max_throughput_over_t").value(given)
+    if route:
+        _, _, highest, failed = _CHAIN.peak("throughput", "height", given | route)
+    else:  # this way has derivatives
+        highest, failed = MODEL.kernel("max_throughput_over_t").value(given), jnp.array(False)
     steady = _throughput(lam, mu_star, N, mu, given["initial"])
     ratio = jnp.where(steady > 0, highest / safe(steady > 0, steady), unbounded(1 / (1 + mu_star)))
-    return jnp.where(highest > steady, ratio - 1, 0.0)
+    return jnp.where(failed, jnp.nan, jnp.where(highest > steady, ratio - 1, 0.0))
 
 
-@kernel("maxima of j", flags=("neither", "in_time", "in_intensity", "both"), **_SCAN)
+@_peak_kernel("existence", "maxima of j", flags=("neither", "in_time", "in_intensity", "both"))
 def phase(
     lam: Intensity,
     mu_star: FlushRate,
     N: Capacity,
     mu: ExitRate = 1.0,
     prominence: Prominence = PROMINENCE,
+    **route: Prepared,
 ) -> Array:
     """1 if j(t) has a maximum at this λ, plus 2 if steady j has one over λ."""
     given = _from_empty(lam=lam, mu_star=mu_star, N=N, mu=mu, prominence=prominence)
     exact, t_max = _closed_form_peak(given)
-    in_time = jnp.where(exact, ~jnp.isnan(t_max), _CHAIN.has_peak("throughput", given))
-    return (in_time + 2 * (steady_regime.value(given) > 0)).astype(jnp.int8)
+    peak = _CHAIN.peak("throughput", "existence", given | route)
+    found = jnp.where(exact, ~jnp.isnan(t_max), peak.found) + 2 * (steady_regime.value(given) > 0)
+    return jnp.where(peak.failed, jnp.nan, found) if route else found.astype(jnp.int8)
 
 
 def _simulated(

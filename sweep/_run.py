@@ -3,24 +3,22 @@
 import functools
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
-
-import xarray as xr
+from typing import TYPE_CHECKING, Any
 
 from ._execute.estimate import estimate, report
-from ._execute.executor import Executor, interruptibly
+from ._execute.executor import Executor
 from ._execute.tasks import Backlog, Memory, Target, Work
+from ._execute.threads import interruptibly
 from ._input import parse
 from ._plan import budget
 from ._plan.job import Plan
 from ._request import Request, make_request
 from ._results import labels
-from ._store import reading
-from ._store.folder import find_folder
-from ._store.locks import locked
 from ._system.progress import say, stage
-from ._update import decide
 from .kernels._chain import Chain
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def run(
@@ -40,7 +38,7 @@ def run(
     scheduler: Any = None,
     workers: int | None = None,
     device: str = "auto",
-) -> xr.Dataset:
+) -> "xr.Dataset":
     """Compute outputs of a model over a grid of its parameters.
 
     Args:
@@ -74,7 +72,7 @@ def run(
 
 def carry_out(
     request: Request, store: Any, overwrite: Any, extend: Any, dry_run: Any, execute: Executor
-) -> xr.Dataset:
+) -> "xr.Dataset":
     overwrite, extend = parse.switch(overwrite, "overwrite"), parse.switch(extend, "extend")
     dry_run = parse.switch(dry_run, "dry_run")
     if overwrite and extend:
@@ -84,7 +82,12 @@ def carry_out(
     if store is None:
         budget.check(plan := Plan(request, execute.accelerated))
         backlogs, free = [Backlog(Work(plan, Target()))], None
-    else:
+    else:  # a result in memory need not wait for Zarr to load
+        from ._store import reading
+        from ._store.folder import find_folder
+        from ._store.locks import locked
+        from ._update import decide
+
         folder = find_folder(store).claimed()
         survey = functools.partial(decide.steps, folder, request, overwrite, extend, execute)
         steps, free = survey(), folder.free()

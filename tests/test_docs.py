@@ -48,6 +48,7 @@ STUDIES = {
     "default": "grid.N=[3] grid.lam=log:0.1:10:3 grid.mu_star=[0.1,0.2] grid.t=[0,1,20] "
     "outputs=[throughput] store=results/default.zarr",
     "phase_diagram": "grid.N=2 outputs=[steady_regime] dry_run=true",
+    "phase_atlas": "grid.N=2 outputs=[steady_regime] dry_run=true",
     "coupling": "grid.N=2 outputs=[throughput_uncoupled] dry_run=true",
     "design": "grid.N=2 grid.price=4 dry_run=true",
 }

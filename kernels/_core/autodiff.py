@@ -25,7 +25,8 @@ _broadcast_shapes = functools.lru_cache(1024)(np.broadcast_shapes)  # planning a
 
 
 def shape_of(arguments: Arguments) -> tuple[int, ...]:
-    return _broadcast_shapes(*(np.shape(value_of(a)) for k, a in arguments.items() if k != ROUTE))
+    values = [value_of(x) for key, x in arguments.items() if key != ROUTE]
+    return _broadcast_shapes(*[getattr(x, "shape", ()) for x in values])
 
 
 def _align(x: Array, y: Array, arguments: Arguments) -> Array:

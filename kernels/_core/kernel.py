@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, wraps
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .autodiff import Arguments, pointwise, shape_of
@@ -21,15 +23,33 @@ R = TypeVar("R")
 Shortcut: TypeAlias = Callable[..., Array | None]
 
 
+# What a checked route gives where it gives up, for an output whose NaN is an answer.
+GIVEN_UP = -math.inf
+
+
 class CheckedRoute(NamedTuple):
     """A fast route as a sweep sees it: one that gives NaN wherever it cannot bound its error.
 
-    The kernel takes it when given `prepare`d arguments. Only a sweep does that, since it can see
-    the NaN and compute those points again.
+    The kernel takes it when given arguments that are `prepare`d for the wanted points. Only a sweep
+    does that, since it can see the NaN and compute those points again. `effort` is the cost of each
+    chain's wanted points, or inf for a chain that the route declines.
     """
 
     cost: Callable[[Arguments], float]
-    prepare: Callable[[Arguments], Arguments]
+    prepare: Callable[[Arguments, Any], Arguments]
+    effort: Callable[[Arguments, np.ndarray], np.ndarray] | None = None
+
+
+# The routes to try first on a grid, given the parameters by which it will be differentiated.
+Routes: TypeAlias = Callable[[Arguments, tuple[str, ...]], list[CheckedRoute]]
+
+
+class Search(NamedTuple):
+    """Checked routes to a maximum over one parameter. `solve` gives its place and its height."""
+
+    solve: Callable[[Arguments], tuple[Array, Array]]
+    cost: Callable[[Arguments], float]
+    routes: Routes
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +72,8 @@ class Traits:
     check: Callable[[Arguments], None] = lambda _: None
     # Rough nanoseconds per point, by which tiles are sized.
     cost: Callable[[Arguments], float] = lambda _: 2.0
-    # The routes to try first on a grid, given the parameters by which it will be differentiated.
-    routes: Callable[[Arguments, tuple[str, ...]], list[CheckedRoute]] = lambda *_: []
+    routes: Routes = lambda *_: []
+    searches: Mapping[str, Search] = field(default_factory=dict)
     shortcuts: Mapping[str, Shortcut] = field(default_factory=dict)
     # Likewise for a maximum at a jump. It has no slope to hold at 0, so this is differentiated.
     jumps: Mapping[str, Callable[..., Array]] = field(default_factory=dict)
@@ -150,13 +170,17 @@ class Kernel:
 def kernel(
     long_name: str, time_power: int | None = 0, **traits: Any
 ) -> Callable[[Callable[..., Array]], Kernel]:
-    """Make a kernel of a function whose arguments are annotated with their `Parameter`."""
+    """Make a kernel of a function whose arguments are annotated with their `Parameter`.
+
+    One with checked routes takes the prepared route among further keywords.
+    """
 
     def decorate(body: Callable[..., Array]) -> Kernel:
-        name = body.__name__
+        name, signature = body.__name__, inspect.signature(body)
+        named = [p for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
         return Kernel(
             name,
-            inspect.signature(body),
+            signature.replace(parameters=named),
             lambda arguments: {name: body(**arguments)},
             Traits(long_name, time_power, **traits),
             doc=body.__doc__,

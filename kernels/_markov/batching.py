@@ -22,19 +22,21 @@ class Chains(NamedTuple):
     arguments: Arguments
 
 
-def _block(size: int, count: int) -> int:
-    """Chains per block. A CPU wants them in cache; an accelerator wants all it can hold."""
+def _block(size: int, count: int, most: int) -> int:
+    """Chains per block. A CPU wants them in cache, which by default holds their matrices."""
     if platform() != "cpu":
         return min(max(1, 2**22 // size**2), count)
-    most = 120 if size <= 6 else 40 if size < MATMUL_FROM else 1
+    most = most or (120 if size <= 6 else 40 if size < MATMUL_FROM else 1)
     even = -(-count // -(-count // most))
     return min(even + -even % 4, most, count)  # whole vectors
 
 
-def map_blocks(chains: Chains, solve: Callable[..., T], shape: tuple[int, ...], *extra: Array) -> T:
+def map_blocks(
+    chains: Chains, solve: Callable[..., T], shape: tuple[int, ...], *extra: Array, most: int = 0
+) -> T:
     """Call solve(process, *extra) on blocks of all chains in `shape`. Returns [chain, ...]."""
     count = math.prod(shape)
-    block = _block(chains.size, count)
+    block = _block(chains.size, count, most)
     flat = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), (chains.arguments, extra))
 
     def solve_block(given: tuple[Arguments, tuple[Array, ...]]) -> T:

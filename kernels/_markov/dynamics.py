@@ -8,17 +8,18 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._core.autodiff import Arguments, shape_of
-from .._core.kernel import CheckedRoute, Kernel, Shortcut, Traits, with_parameter
+from .._core.kernel import GIVEN_UP, CheckedRoute, Kernel, Search, Shortcut, Traits, with_parameter
 from .._core.parameters import FOREVER, ROUTE, Time
+from .._special.elementary import Pair
 from . import routes
 from .batching import Chains, map_blocks
 from .generator import Generator, Process, identity
 from .gth import long_run, long_run_total
-from .peak import peak_time, track_peaks
-from .routes.route import Transient
+from .routes.route import Peak, PeakSearch, Transient
 from .transform import Transform
 
 # A dense matrix of this order takes 8 MB, and a squaring a tenth of a second.
@@ -52,6 +53,9 @@ class Dynamics:
     def __post_init__(self) -> None:
         own = inspect.signature(self.describe)
         self._names = tuple(own.parameters)
+        optional = (p for p in own.parameters.values() if p.default is not p.empty)
+        self._defaults = {p.name: np.array(p.default) for p in optional}
+        self._limits: dict[str, Callable[..., Array] | None] = {}
         self._signature = with_parameter(own, "t", Time, FOREVER, first=True)
 
     def _chains(self, reward: str | None, arguments: Arguments) -> Chains:
@@ -112,7 +116,8 @@ class Dynamics:
         def compute(arguments: Arguments) -> dict[str, Array]:
             t, way = arguments["t"], arguments.get(ROUTE)
             values = routes.solve(pose((), arguments), way) if t.finite else at_infinity(arguments)
-            if t.finite and t.infinite:
+            if t.finite and t.infinite:  # only times that the host has not seen can be negative
+                values = jnp.where((t.value >= 0)[..., None], values, jnp.nan)
                 values = jnp.where((t.value == jnp.inf)[..., None], at_infinity(arguments), values)
             return {name: values if reward is None else values[..., 0]}
 
@@ -147,8 +152,14 @@ class Dynamics:
             value = steady(**{k: arguments[k] for k in self._names})
             return value if reward is None else value[..., None]
 
-        shortcuts = {"t": functools.partial(self.peak_time, name), **(shortcuts or {})}
-        traits = Traits(long_name, time_power, shortcuts=shortcuts)
+        def checked_peak(arguments: Arguments) -> Pair:
+            _, time, height, failed = self.peak(name, "time", arguments)
+            return jnp.where(failed, GIVEN_UP, time), height
+
+        self._limits[name] = steady
+        shortcuts = {"t": lambda **given: self.peak(name, "time", given).time, **(shortcuts or {})}
+        searches = {"t": Search(checked_peak, **self.peak_traits(name, "time"))}
+        traits = Traits(long_name, time_power, shortcuts=shortcuts, searches=searches)
         traits = traits if reward else Traits(long_name, time_power, states=self.size)
         return self._kernel(name, traits, reward, at_infinity, closed=bool(steady))
 
@@ -168,17 +179,24 @@ class Dynamics:
         traits = Traits(long_name, None if power is None else power + 1)
         return self._kernel(name, traits, rate.name, at_infinity, integrated=True)
 
-    def peak_time(self, reward: str, /, **arguments: Any) -> Array:
-        """When the mean of a reward has its highest maximum, or NaN."""
-        return self._scan(peak_time, reward, arguments)
+    def _search(
+        self, reward: str, wanted: Any, by: tuple[str, ...], given: Arguments
+    ) -> PeakSearch:
+        chains = self._chains(reward, self._defaults | given)
+        limit = self._limits[reward]
+        return PeakSearch(chains, given["prominence"], reward, wanted, self.transform, limit, by)
 
-    def has_peak(self, reward: str, arguments: Arguments) -> Array:
-        return self._scan(lambda *given: track_peaks(*given).found, reward, arguments)
+    def peak(self, reward: str, wanted: str, arguments: Arguments) -> Peak:
+        """The highest maximum in time of a reward's mean. `PeakSearch` says what may be wanted."""
+        return routes.solve(self._search(reward, wanted, (), arguments), arguments.get(ROUTE))
 
-    def _scan(self, solve: Callable[..., Array], reward: str, arguments: Arguments) -> Array:
-        shape = shape_of(arguments)
-        found = map_blocks(self._chains(reward, arguments), solve, shape, arguments["prominence"])
-        return found.reshape(shape)
+    def peak_traits(self, reward: str, wanted: str) -> dict[str, Any]:
+        """The cost and the routes of a kernel that calls `peak`."""
+        pose = functools.partial(self._search, reward, wanted)
+        return {
+            "cost": lambda given: routes.cheapest(problem := pose((), given)).cost(problem),
+            "routes": lambda grid, by: routes.worth_trying(functools.partial(pose, by), grid),
+        }
 
 
 @jax.custom_jvp

@@ -1,8 +1,9 @@
-"""What a model must supply for its rewards to be found by Laplace inversion."""
+"""What a model may tell the routes besides its generator. Functions take its parameters by name."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 
@@ -17,14 +18,17 @@ class Rational(NamedTuple):
 
 
 class Transform(NamedTuple):
-    """The Laplace transforms of those of a chain's rewards that start at 0.
+    """The Laplace transforms of a chain's rewards, and the time scales that go with them."""
 
-    `rational` takes the reward and the nodes, and then by name the chain's parameters, with a last
-    axis for the nodes. `holds` says from the parameters whether it covers a grid, and `shared`
-    names those that its loop over states depends on.
-    """
-
-    rewards: tuple[str, ...]
+    # Of the reward, the nodes, whether `from_zero` holds, and parameters with a nodes' axis.
     rational: Callable[..., Rational]
-    holds: Callable[..., bool]
+    # The parameters that its loop over states depends on.
     shared: tuple[str, ...]
+    # Whether all chains start in the state where every reward is 0.
+    from_zero: Callable[..., bool]
+    # From there, a time up to which the rewards only rise.
+    rising: Callable[..., Array]
+    # A bound on the rate out of any state.
+    fastest: Callable[..., np.ndarray]
+    # The rewards that rise so steeply that their early values are too small to invert.
+    steep: tuple[str, ...] = ()

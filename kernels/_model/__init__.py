@@ -34,6 +34,7 @@ def derivative(base: Kernel, name: str, by: Parameter) -> Kernel:
         cost=lambda arguments: 3 * base.traits.cost(arguments),
         routes=lambda grid, others: base.traits.routes(grid, (*others, name)),
         shortcuts={},
+        searches={},
         jumps={},
     )
     also = (*base.provides, *(f"d{key}_d{name}" for key in base.provides[1:]))

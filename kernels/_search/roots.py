@@ -1,13 +1,14 @@
 """Batched root finding inside a bracket."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.parameters import Real
-from .._special.elementary import TINY, choose
+from .._special.elementary import TINY, choose, safe
 
 TOLERANCE = 1e-13
 
@@ -76,3 +77,36 @@ def chandrupatla(
         (0, _Bracket(signed(left), signed(right), secant, left.x, ~wanted)),
     )
     return jnp.where(wanted, final.best, jnp.nan)
+
+
+def secant(sample: Callable[[Array], Sample], left: Sample, right: Sample, wanted: Array) -> Sample:
+    """The same for a smooth slope, in about two samples. NaN where it does not converge."""
+    width = safe(wanted, right.x - left.x)
+
+    def step(state: Any) -> Any:
+        count, x, last, bend, moving = state
+        new = sample(x)
+        bend = jnp.where(moving & (count > 0), (new.slope - last.slope) / (x - last.x), bend)
+        move = jnp.where(moving & (new.slope != 0), -new.slope / bend, 0.0)
+        after = jnp.clip(x + move, left.x - width, right.x + width)
+        # The error after a step is about its length times that of the one before.
+        still = moving & ~((abs(move) < 2e-6 * x) & (count > 0) | (move == 0))
+        return (
+            count + 1,
+            jnp.where(moving & (after > 0), after, x),
+            choose(moving, new, last),
+            bend,
+            still,
+        )
+
+    # The first guess is the top of the cubic through both samples.
+    rise = (right.value - left.value) / width
+    square, linear = (
+        3 * (left.slope + right.slope - 2 * rise),
+        3 * rise - 2 * left.slope - right.slope,
+    )
+    root = jnp.sqrt(linear**2 - square * left.slope)
+    guess = left.x + width * left.slope / (root - linear)
+    first: Any = 0, safe(wanted, guess), left, safe(wanted, -2 * root / width), wanted
+    _, x, last, _, moving = lax.while_loop(lambda s: (s[0] < 8) & s[-1].any(), step, first)
+    return jax.tree.map(lambda y: jnp.where(wanted & ~moving, y, jnp.nan), last._replace(x=x))

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from .._system.extras import preload
 from .._system.progress import stage
 from ..kernels._core.autodiff import Arguments
 from ..kernels._core.kernel import Kernel, standard_settings
@@ -53,6 +54,8 @@ class Program:
                 with self._locks.setdefault(key, threading.Lock()):
                     if key not in self._ready:
                         with stage("compiling"):
-                            self._jitted.lower(arguments).compile()
+                            lowered = self._jitted.lower(arguments)
+                            preload("xarray")  # takes about as long, and holds the results
+                            lowered.compile()
                         self._ready.add(key)
             return self._jitted(arguments)

@@ -11,8 +11,9 @@ from .._plan.budget import size
 from .._plan.domain import Selection
 from .._plan.job import Job, Plan
 from .._system.machine import cores
-from .evaluate import call, failures, full_tile
+from .evaluate import call, full_tile
 from .executor import Executor
+from .retry import Retry
 from .tasks import Backlog
 
 # The interpreter with JAX and its compiler loaded, and the copies of a tile that a thread holds.
@@ -31,22 +32,35 @@ class Estimate(NamedTuple):
     seconds: float
 
 
-def _sampled(job: Job, parts: Sequence[Selection], device: Any) -> np.ndarray:
+def _timed(job: Job, calls: Sequence[tuple[Selection, Any]], device: Any) -> np.ndarray:
     """Seconds to compute these parts, and to compile. One is timed, and costs scale it."""
-    if not parts:
+    if not calls:
         return np.zeros(2)
-    costs = np.array([(job.route or job.kernel.traits).cost(job.arguments(p)) for p in parts])
-    timed = int(np.argmin(abs(costs - costs.mean())))
-    times = []
+    costs = np.ones(len(calls))
+    if not (job.route and job.route.effort):
+        costs *= [(job.route or job.kernel.traits).cost(job.arguments(part)) for part, _ in calls]
+    typical = int(np.argmin(abs(costs - costs.mean())))
+    (part, wanted), times = calls[typical], []
     for _ in range(2):
         start = time.perf_counter()
-        call(job, parts[timed], device)
+        call(job, part, device, wanted)
         times.append(time.perf_counter() - start)
-    own = [times[1] * costs.sum() / costs[timed], max(times[0] - times[1], 0) * job.programs]
-    if not job.route:
-        return np.array(own)
-    again = [part for p in parts for _, part in failures(job, p, call(job, p, device))]
-    return own + _sampled(job.fallback, again, device)
+    compiling = max(times[0] - times[1], 0) * job.programs
+    return np.array([times[1] * costs.sum() / costs[typical], compiling])
+
+
+def _sampled(job: Job, parts: Sequence[Selection], device: Any) -> np.ndarray:
+    """With the chains at which the job's route fails, each charged to the first that takes it."""
+    seconds = _timed(job, [(part, np.True_) for part in parts], device)
+    again: dict[Job, list[tuple[Selection, Any]]] = {}
+    for part in parts if job.route else ():
+        retry, fallback = Retry(job, part, call(job, part, device), ...), job
+        while fallback.route:
+            fallback = fallback.fallback
+            for rows, selection, wanted in retry.batches(fallback):
+                again.setdefault(fallback, []).append((selection, wanted))
+                retry.failed[rows] = False
+    return sum((_timed(fallback, calls, device) for fallback, calls in again.items()), seconds)
 
 
 def _seconds(backlog: Backlog, executor: Executor) -> tuple[float, float]:

@@ -1,7 +1,6 @@
 """Computing a tile, and computing again the points where its route fails."""
 
 import functools
-import itertools
 import threading
 from typing import Any
 
@@ -10,6 +9,8 @@ import numpy as np
 from .._plan.domain import Box, Selection
 from .._plan.job import Job
 from .compiling import Program
+from .retry import Batch, Retry, gave_up
+from .threads import with_help
 
 Values = dict[str, np.ndarray]
 
@@ -17,56 +18,44 @@ _program = functools.lru_cache(maxsize=128)(Program)
 _finding = threading.Lock()
 
 
-def call(job: Job, selection: Selection, device: Any) -> Values:
+def call(job: Job, selection: Selection, device: Any, wanted: Any = np.True_) -> Values:
     """What the kernel gives, unchecked."""
     with _finding:
         program = _program(job.kernel, job.outputs, device.platform == "cpu", job.small)
     arguments = job.arguments(selection)
-    results = program(job.route.prepare(arguments) if job.route else arguments, device)
+    results = program(job.route.prepare(arguments, wanted) if job.route else arguments, device)
     return {name: np.asarray(y) for name, y in results.items()}
 
 
-def failures(job: Job, selection: Selection, values: Values) -> list[tuple[Box, Selection]]:
-    """The tiles of the fallback in which the route gave up: within its values, and in the grid."""
-    if not job.route or not any(np.isnan(y.min()) for y in values.values()):
-        return []
-    failed = np.logical_or.reduce([np.isnan(y) for y in values.values()])
-    parts = [
-        [slice(max(min(i, n - step), 0), min(i + step, n)) for i in range(0, n, step)]
-        for n, step in zip(failed.shape, job.fallback.tile, strict=False)
-    ]
-    boxes = [box for box in itertools.product(*parts) if failed[box].any()]
-    return [(box, tuple(map(_within, selection, box))) for box in boxes]
-
-
-def _within(chosen: slice | np.ndarray, part: slice) -> slice | np.ndarray:
-    if isinstance(chosen, slice):
-        return slice(chosen.start + part.start, chosen.start + part.stop)
-    return chosen[part]
-
-
-def evaluate(job: Job, selection: Selection, device: Any) -> Values:
-    """The job's outputs at a selection along each of its dimensions."""
+def evaluate(job: Job, selection: Selection, device: Any, kept: Box | None = None) -> Values:
+    """The job's outputs at a selection along each of its dimensions, or at a part of that."""
     values = call(job, selection, device)
-    if not job.route:
-        return {k: pad_states(job, _without_nan(job, k, y, selection)) for k, y in values.items()}
-    if again := failures(job, selection, values):
-        values = {name: y.copy() for name, y in values.items()}
-    for box, part in again:
-        for name, y in evaluate(job.fallback, part, device).items():
-            values[name][box] = y
-    return values
+    crop: Any = *(kept or ()), ...
+    if job.route and gave_up(job, values):
+        retry, fallback = Retry(job, selection, values, crop), job
+
+        def redo(job: Job, batch: Batch) -> None:
+            retry.take(batch, call(job, batch.selection, device, batch.wanted))
+
+        while fallback.route and retry.failed.any():
+            fallback = fallback.fallback
+            with_help(functools.partial(redo, fallback, batch) for batch in retry.batches(fallback))
+        values = retry.values()
+    elif job.route:
+        return {name: y[crop] for name, y in values.items()}
+    return {k: pad_states(job, _without_nan(job, k, y, selection, crop)) for k, y in values.items()}
 
 
 def full_tile(job: Job, box: Box) -> Box:
     """A short last tile slides back over its neighbour, so that it has the one compiled shape."""
-    return tuple(slice(s.stop - n, s.stop) for s, n in zip(box, job.tile, strict=True))
+    starts = (max(s.stop - n, 0) for s, n in zip(box, job.called, strict=True))
+    return tuple(slice(start, start + n) for start, n in zip(starts, job.called, strict=True))
 
 
 def evaluate_tile(job: Job, box: Box, device: Any) -> Values:
     full = full_tile(job, box)
-    crop: Any = (*(slice(s.start - f.start, None) for s, f in zip(box, full, strict=True)), ...)
-    return {name: y[crop] for name, y in evaluate(job, full, device).items()}
+    kept = (slice(s.start - f.start, s.stop - f.start) for s, f in zip(box, full, strict=True))
+    return evaluate(job, full, device, tuple(kept))
 
 
 def pad_states(job: Job, y: np.ndarray) -> np.ndarray:
@@ -77,10 +66,11 @@ def pad_states(job: Job, y: np.ndarray) -> np.ndarray:
     return np.pad(y, widths, constant_values=np.nan if job.kernel.traits.may_be_nan else 0.0)
 
 
-def _without_nan(job: Job, name: str, y: np.ndarray, selection: Selection) -> np.ndarray:
-    traits = job.request.kernels[name].traits
+def _without_nan(job: Job, name: str, y: np.ndarray, selection: Selection, crop: Any) -> np.ndarray:
+    traits, shape, y = job.request.kernels[name].traits, y.shape[: len(job.dims)], y[crop]
     if traits.may_be_nan or not np.isnan(y.min()):
         return y
-    index, shape = tuple(np.argwhere(np.isnan(y))[0][: len(job.dims)]), y.shape[: len(job.dims)]
-    at = (f"{key}={np.broadcast_to(x, shape)[index]:g}" for key, x in job.values(selection).items())
-    raise ValueError(f"{name} cannot be computed at {', '.join(at)}: {traits.failure}")
+    index = tuple(np.argwhere(np.isnan(y))[0][: len(job.dims)])
+    given = job.values(selection).items()
+    at = ", ".join(f"{key}={np.broadcast_to(x, shape)[crop][index]:g}" for key, x in given)
+    raise ValueError(f"{name} cannot be computed at {at}: {traits.failure}")

@@ -1,11 +1,6 @@
 """Where tiles are computed: on threads here, or on a Dask cluster."""
 
-import functools
-import threading
-import time
-from collections.abc import Callable, Iterable
-from concurrent.futures import FIRST_EXCEPTION, Future, wait
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -13,41 +8,10 @@ from .._input import parse
 from .._system.extras import require
 from .._system.machine import cores
 from .._system.progress import stage
-from . import cluster
 from .devices import check_device, find_devices
+from .evaluate import Values
 from .tasks import Backlog, Task, Work
-
-T = TypeVar("T")
-
-# Seconds for which Ctrl-C waits for a tile that is being written.
-_GRACE = 1.0
-
-
-def _in_background(action: Callable[[], T]) -> Future[T]:
-    """XLA cannot be interrupted, so it is called on threads that Ctrl-C can leave behind."""
-    future: Future[T] = Future()
-
-    def work() -> None:
-        try:
-            future.set_result(action())
-        except BaseException as error:
-            future.set_exception(error)
-
-    threading.Thread(target=work, name="clogsweep", daemon=True).start()
-    return future
-
-
-def _results(futures: list[Future[T]]) -> list[T]:
-    """Raises the first error at once. Short waits let a signal through on every system."""
-    while True:
-        done, running = wait(futures, 0.1, FIRST_EXCEPTION)
-        found = [future.result() for future in futures if future in done]
-        if not running:
-            return found
-
-
-def interruptibly(action: Callable[[], T]) -> T:
-    return _results([_in_background(action)])[0]
+from .threads import Pool
 
 
 def _reuse_pages() -> None:
@@ -93,40 +57,23 @@ class Executor:
     def __call__(self, work: Work, backlog: Backlog) -> None:
         if not (count := len(backlog)):
             return
+
+        def produce(task: Task, thread: int) -> Values:
+            return work.produce(task, self.devices[thread % len(self.devices)])
+
+        def put(task: Task, values: Values) -> None:
+            work.put(task, values)
+            bar.advance()
+
         with stage("computing", count) as bar:
             if self.dask:
+                from . import cluster
+
                 where = self.scheduler, self.concurrency, self.device
                 cluster.execute(work, backlog, bar.advance, *where)
             else:
                 # One thread more keeps the cores busy while another waits on Python or the store.
                 threads = self.concurrency + (self.workers is None and len(self.devices) == 1)
-                self._on_threads(work, backlog, bar.advance, min(count, threads))
-
-    def _on_threads(
-        self, work: Work, tasks: Iterable[Task], tick: Callable[[], Any], threads: int
-    ) -> None:
-        _reuse_pages()
-        queue, turn, stop = iter(tasks), threading.Lock(), threading.Event()
-        writing = [threading.Lock() for _ in range(threads)]
-
-        def lane(number: int) -> None:
-            device = self.devices[number % len(self.devices)]
-            while not stop.is_set():
-                with turn:
-                    task = next(queue, None)
-                if task is None:
-                    return
-                values = work.produce(task, device)
-                with writing[number]:
-                    if not stop.is_set():
-                        work.put(task, values)
-                        tick()
-
-        try:
-            _results([_in_background(functools.partial(lane, n)) for n in range(threads)])
-        finally:
-            stop.set()
-            end = time.monotonic() + _GRACE
-            for lock in writing:
-                if lock.acquire(timeout=max(end - time.monotonic(), 0)):
-                    lock.release()
+                _reuse_pages()
+                may_need_help = any(job.route for job in backlog.jobs)
+                Pool(backlog, produce, put).run(threads if may_need_help else min(count, threads))

@@ -143,6 +143,7 @@ def draw(view: View, path: Path) -> None:
                 _lines(ax, view.data.isel(here), view)
             _overlay(ax, view, {k: c.isel(here, missing_dims="ignore") for k, c in curves.items()})
             ax.set_xlabel(canvas.label(array[view.x]))
+            ax.tick_params(labelbottom=True)
             for name, texts in view.ticks.items():
                 axis, step = ax.xaxis if name == view.x else ax.yaxis, -(-len(texts) // 24)
                 slant: Any = {"rotation": 40, "ha": "right"} if name == view.x else {}

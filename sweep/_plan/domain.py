@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeAlias
 
@@ -12,12 +12,27 @@ import numpy as np
 from .._request import Request
 from ..kernels._core.autodiff import Arguments
 from ..kernels._core.kernel import Kernel
-from ..kernels._core.parameters import Count, Times
+from ..kernels._core.parameters import Count, Parameter, Times
 
 STATE = "state"
 
 Box: TypeAlias = tuple[slice, ...]
 Selection: TypeAlias = tuple[slice | np.ndarray, ...]
+
+
+def round_length(n: int) -> int:
+    """The next of 6, 8, 12, 16, 24, ..., so that grids of about one size share a compilation."""
+    step = 1 << max((n - 1).bit_length() - 2, 0)
+    return n + -n % step if n <= 2**20 else n
+
+
+def _lengthened(x: np.ndarray, length: int, rule: Parameter) -> np.ndarray:
+    """Even times go on evenly. Anything else repeats its last value."""
+    if length == x.size:
+        return x
+    if rule.kind == "time" and Times.inspect(x).even:
+        return np.append(x, x[0] + (x[-1] - x[0]) / (x.size - 1) * np.arange(x.size, length))
+    return np.pad(x, (0, length - x.size), "edge")
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +41,7 @@ class Domain:
 
     request: Request
     outputs: tuple[str, ...]  # the first names the kernel
+    rounded: bool = field(default=False, kw_only=True)  # whether axes go on to a round length
 
     @property
     def kernel(self) -> Kernel:
@@ -34,13 +50,17 @@ class Domain:
     @cached_property
     def _inputs(self) -> dict[str, tuple[np.ndarray, int | None]]:
         """Each parameter's values, and which of this job's dimensions they run along."""
-        axes, defaults = self.request.axes, self.request.defaults
-        return {
-            key: (axes[key].values, self.dims.index(dim) if (dim := axes[key].dim) else None)
-            if key in axes
-            else (defaults[key], None)
-            for key in self.kernel.parameters
-        }
+        found = {}
+        for key, rule in self.kernel.parameters.items():
+            x, dim = self.request.axes.get(key) or (self.request.defaults[key], None)
+            i = self.dims.index(dim) if dim else None
+            found[key] = x if i is None else _lengthened(x, self.extent[i], rule), i
+        return found
+
+    @cached_property
+    def extent(self) -> tuple[int, ...]:
+        """The shape that is computed, of which `shape` is kept."""
+        return tuple(map(round_length, self.shape)) if self.rounded else self.shape
 
     @cached_property
     def dims(self) -> tuple[str, ...]:
@@ -56,12 +76,17 @@ class Domain:
         return sorted({i for i in found if i is not None})
 
     def values(self, selection: Selection) -> dict[str, np.ndarray]:
-        """The parameters at a selection along each dimension, shaped to broadcast."""
-        ones = (1,) * len(self.dims)
-        return {
-            key: x if i is None else x[selection[i]].reshape((*ones[:i], -1, *ones[i + 1 :]))
-            for key, (x, i) in self._inputs.items()
-        }
+        """The parameters at a selection along each dimension, shaped to broadcast.
+
+        Indices that have all the dimensions already keep their shape, and so can list points.
+        """
+        found = {}
+        for key, (x, i) in self._inputs.items():
+            x = x if i is None else x[selection[i]]
+            if i is not None and x.ndim == 1:
+                x = x.reshape([-1 if axis == i else 1 for axis in range(len(self.dims))])
+            found[key] = x
+        return found
 
     @cached_property
     def whole(self) -> Arguments:

@@ -10,13 +10,16 @@ from ..kernels._core.autodiff import Arguments
 from ..kernels._core.kernel import CheckedRoute
 from ..kernels._core.parameters import Count
 from . import tiling
-from .domain import Box, Domain, Selection
+from .domain import Box, Domain, Selection, round_length
 
 # Nanoseconds of work below which a compilation is not worth optimising.
 _SMALL = 2e6
 
+# And below which a job is light.
+_LIGHT = 2e8
+
 # A checked route is charged this share of the kernel's cost, which keeps a failure to seconds.
-_FAILURE = 1 / 500
+_FAILURE = 1 / 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +36,14 @@ class Job(Domain):
     @cached_property
     def fallback(self) -> "Job":
         """The job for the points where the route fails."""
-        job = replace(self, tried=self.tried + 1)
-        kept = self.along("time") if job.route else []
-        return replace(job, fixed_tile=tiling.subtile(self.tile, job._cost, kept))
+        return replace(self, tried=self.tried + 1, fixed_tile=self.tile)
+
+    @cached_property
+    def batch(self) -> int:
+        """As a fallback, how many chains it takes at a time. One has all the times of a tile."""
+        times = math.prod(self.called[i] for i in self.along("time"))
+        cost = 1.0 if self.route and self.route.effort else self._cost(self.called) * times
+        return tiling.batch(cost, math.prod(self.called) // times)
 
     def _cost(self, tile: Sequence[int], **counts: int) -> float:
         arguments = self.described(tuple(slice(n) for n in tile))
@@ -46,13 +54,22 @@ class Job(Domain):
     @cached_property
     def tile(self) -> tuple[int, ...]:
         checked = self.route is not None
-        return self.fixed_tile or tiling.choose_tile(self, self._cost, self.accelerated, checked)
+        tile = self.fixed_tile or tiling.choose_tile(self, self._cost, self.accelerated, checked)
+        return tuple(map(min, tile, self.shape))
+
+    @cached_property
+    def called(self) -> tuple[int, ...]:
+        """The shape that the kernel is called with: a tile, with the axes that it spans rounded."""
+        sizes = zip(self.tile, self.shape, self.extent, strict=True)
+        return tuple(extent if tile == n else tile for tile, n, extent in sizes)
 
     @cached_property
     def _bounds(self) -> dict[str, list[int]]:
         """A checked route's loops stop at the true size, so there padding is free."""
         return {
-            key: [int(x.max())] if self.route else tiling.paddings(self, self._cost, self.tile, key)
+            key: [int(x.max())]
+            if self.route
+            else tiling.paddings(self, self._cost, self.called, key)
             for key, (x, _) in self.capacities.items()
         }
 
@@ -66,6 +83,11 @@ class Job(Domain):
                 arguments[key] = Count(count.value, bound)
         return arguments
 
+    def is_light(self) -> bool:
+        """Whether rounding its axes up would cost far less than compiling for their lengths."""
+        rounds = any(n != round_length(n) for n in self.shape)
+        return rounds and self._cost(self.shape) * math.prod(self.shape) < _LIGHT
+
     @property
     def programs(self) -> int:
         """How many times the kernel is compiled."""
@@ -73,7 +95,7 @@ class Job(Domain):
 
     @cached_property
     def small(self) -> bool:
-        return self._cost(self.tile) * math.prod(self.shape) < _SMALL * self.programs
+        return self._cost(self.called) * math.prod(self.extent) < _SMALL * self.programs
 
     @property
     def tiles(self) -> tuple[int, ...]:
@@ -106,7 +128,8 @@ class Plan:
         while left:
             lead = left[0]
             names = [n for n in left if n in kernels[lead].provides and family(n) == family(lead)]
-            jobs.append(Job(self.request, tuple(names), self.accelerated, self.tiles.get(lead)))
+            job = Job(self.request, tuple(names), self.accelerated, self.tiles.get(lead))
+            jobs.append(replace(job, rounded=True) if job.is_light() else job)
             left = [name for name in left if name not in names]
         return jobs
 

@@ -1,7 +1,7 @@
 """The shape of a job's tiles, and the sizes to compile for, from rough costs alone."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
@@ -25,6 +25,8 @@ _COMPILATION = 1e9
 # A checked route works on a whole tile at once, so its tiles are this much quicker, for cache.
 _CHECKED_TILE = 1 / 4
 
+_MOST_CHAINS = 256
+
 
 def _halved(tile: list[int], i: int) -> list[int]:
     return [*tile[:i], -(-tile[i] // 2), *tile[i + 1 :]]
@@ -34,7 +36,7 @@ def choose_tile(domain: Domain, cost_of: Cost, accelerated: bool, checked: bool)
     """Halve whichever dimension shares the least work, until a tile is small and quick."""
     most_values, most_time = _ACCELERATOR_TILE if accelerated else _CPU_TILE
     most_time *= _CHECKED_TILE if checked else 1
-    tile, times = list(domain.shape), domain.along("time")
+    tile, times = list(domain.extent), domain.along("time")
     smallest = {key: int(x.min()) for key, (x, _) in domain.capacities.items()}
     padding = (cost_of(tile) - cost_of(tile, **smallest)) * math.prod(tile)
     uneven = [i for i in domain.along("size") if padding > 2 * _COMPILATION and tile[i] <= 256]
@@ -59,14 +61,9 @@ def choose_tile(domain: Domain, cost_of: Cost, accelerated: bool, checked: bool)
     return tuple(tile)
 
 
-def subtile(within: Sequence[int], cost_of: Cost, kept: list[int]) -> tuple[int, ...]:
-    """For the points where a route fails. A small, square tile redoes few others."""
-    tile = list(within)
-    while cost_of(tile) * math.prod(tile) > 2 * _CALL:
-        if not (free := [i for i, n in enumerate(tile) if n > 1 and i not in kept]):
-            break
-        tile = _halved(tile, max(free, key=tile.__getitem__))
-    return tuple(tile)
+def batch(chain_cost: float, most: int) -> int:
+    """How many chains to compute again at a time: enough to be worth a call, and a power of 2."""
+    return min(2 ** int(math.log2(max(_CALL / chain_cost, 1))), most, _MOST_CHAINS)
 
 
 def paddings(domain: Domain, cost_of: Cost, tile: tuple[int, ...], key: str) -> list[int]:

@@ -5,16 +5,18 @@ import importlib.metadata
 import json
 import platform
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from .._input import axes
 from .._plan.domain import STATE
 from .._plan.job import Plan
 from .._request import POINT, Request
 from .._store import FORMAT
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class Coordinate(NamedTuple):
@@ -102,7 +104,9 @@ def root_attrs(request: Request, environments: list[dict[str, Any]]) -> dict[str
     }
 
 
-def assemble(plan: Plan, arrays: Mapping[str, np.ndarray], hardware: str) -> xr.Dataset:
+def assemble(plan: Plan, arrays: Mapping[str, np.ndarray], hardware: str) -> "xr.Dataset":
+    import xarray as xr  # not before, since it loads while the kernels compile
+
     outputs = {
         name: (output_dims(plan, name), arrays[name], output_attrs(plan, name))
         for name in plan.request.outputs

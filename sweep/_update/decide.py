@@ -5,8 +5,9 @@ import json
 from dataclasses import replace
 
 from .._execute.evaluate import evaluate_tile
-from .._execute.executor import Executor, interruptibly
+from .._execute.executor import Executor
 from .._execute.tasks import Work
+from .._execute.threads import interruptibly
 from .._input.axes import digest
 from .._plan import budget
 from .._plan.job import Plan

@@ -62,6 +62,26 @@ def test_one_compilation_serves_every_tile_and_every_repeat(small_tiles, compila
     assert len(compilations) == 1
 
 
+def test_grids_of_about_one_size_share_a_compilation(compilations):
+    for n in range(40, 60):
+        result = run("erlang", {"lam": f"lin:1:2:{n}", "N": 1, "t": f"lin:0:3:{n}"}, "p_blocked")
+        rate = result.lam + 1
+        close(result.p_blocked, result.lam / rate * -np.expm1(-rate * result.t))
+    assert len(compilations) <= 3
+
+
+def test_the_same_objective_is_compiled_once_and_a_changed_one_again(compilations):
+    def best():
+        def profit(throughput, lam):
+            return throughput - price * lam
+
+        return clogsweep.optimize("erlang", profit, {"lam": (0.1, 50)}, {"N": 1}).lam
+
+    for price, count in [(1 / 9, 1), (1 / 9, 1), (1 / 16, 2), (1 / 9, 2)]:
+        close(best(), price**-0.5 - 1, 1e-7)
+        assert len(compilations) == count
+
+
 def test_tiles_along_time_agree_with_the_whole(monkeypatch):
     grid = GRID | {"t": "lin:0:9:23"}
     whole = run("circular", grid)

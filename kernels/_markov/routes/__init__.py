@@ -2,52 +2,60 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from typing import Any
 
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from ..._core.autodiff import Arguments
 from ..._core.kernel import CheckedRoute
 from ..._core.parameters import ROUTE, Prepared
-from . import digits, laplace, paired, stepping
-from .route import Route, Transient
+from . import digits, laplace, laplace_peak, paired, squaring_peak, stepping, uniformisation
+from .route import PeakSearch, Problem, Route, Transient
 
-ROUTES = (paired.ROUTE, stepping.ROUTE, digits.ROUTE, laplace.ROUTE)
+ROUTES: dict[type, list[Route[Any]]] = {
+    Transient: [paired.ROUTE, stepping.ROUTE, digits.ROUTE, laplace.ROUTE, uniformisation.ROUTE],
+    PeakSearch: [squaring_peak.ROUTE, laplace_peak.ROUTE],
+}
 
 # A route that may fail is tried on at least so many nanoseconds of work, if so many times cheaper.
 _WORTH_TRYING = 2e7, 1.5
 
 
-def cheapest(problem: Transient) -> Route:
+def cheapest(problem: Problem) -> Route[Problem]:
     """Of the routes that cannot fail."""
-    able = (route for route in ROUTES if not route.prepare and route.applies(problem))
+    able = (r for r in ROUTES[type(problem)] if not r.prepare and r.applies(problem))
     return min(able, key=lambda route: route.cost(problem))
 
 
-def worth_trying(pose: Callable[[Arguments], Transient], grid: Arguments) -> list[CheckedRoute]:
+def worth_trying(pose: Callable[[Arguments], Problem], grid: Arguments) -> list[CheckedRoute]:
     """The routes that a sweep should try before that one, in order."""
     problem, (work, gain) = pose(grid), _WORTH_TRYING
-    cost, slopes = cheapest(problem).cost(problem), 3 ** len(problem.derivatives)
-    if slopes * cost * math.prod(jnp.broadcast_shapes(*problem.shapes)) <= work:
+    cost, slopes = cheapest(problem).cost(problem), 2 ** len(problem.derivatives)
+    if slopes * cost * math.prod(problem.shape) <= work:
         return []
-    able = [route for route in ROUTES if route.prepare and route.applies(problem)]
 
-    def prepare(route: Route, given: Arguments) -> Arguments:
-        assert route.prepare is not None
-        return given | {ROUTE: Prepared(route.solve, route.prepare(pose(given)))}
+    def checked(route: Route[Any]) -> CheckedRoute:
+        prepare, effort = route.prepare, route.effort
+        assert prepare is not None
 
-    return [
-        CheckedRoute(lambda x, route=route: slopes * route.cost(pose(x)), partial(prepare, route))  # type: ignore[misc]
-        for route in sorted(able, key=lambda route: route.cost(problem))
-        if gain * route.cost(problem) < cost
-    ]
+        def prepared(given: Arguments, wanted: np.ndarray) -> Arguments:
+            return given | {ROUTE: Prepared(route.solve, prepare(pose(given), wanted))}
+
+        return CheckedRoute(
+            lambda given: slopes * route.cost(pose(given)),
+            prepared,
+            (lambda given, wanted: effort(pose(given), wanted)) if effort else None,
+        )
+
+    able = [route for route in ROUTES[type(problem)] if route.prepare and route.applies(problem)]
+    able.sort(key=lambda route: route.cost(problem))
+    least = able[0].cost(problem) if able else math.inf
+    if least == math.inf or gain * least >= cost:
+        return []
+    return [checked(route) for route in able if route.effort or gain * route.cost(problem) < cost]
 
 
-def solve(problem: Transient, prepared: Prepared | None) -> Array:
+def solve(problem: Problem, prepared: Prepared | None) -> Any:
     if prepared and prepared.data is not None:
         return prepared.solve(problem, prepared.data)
-    values = cheapest(problem).solve(problem)
-    if problem.t.infinite:  # only times that the host has not seen can be negative or NaN
-        values = jnp.where(jnp.expand_dims(problem.t.value >= 0, -1), values, jnp.nan)
-    return values
+    return cheapest(problem).solve(problem)

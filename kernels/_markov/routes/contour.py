@@ -7,12 +7,9 @@ All of this runs on the host, once for a set of times.
 """
 
 import functools
-import itertools
 import math
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 
 # One set of nodes serves the times from 1 / SPAN to 1. A wider window needs more nodes.
@@ -32,6 +29,14 @@ class Contour:
     tilt: float
     length: float
     chebyshev_points: int  # in log t, between which f is interpolated
+    order: int = 0  # 0 for a rule that gives f, and 1 for one that gives t f'
+
+    @functools.cached_property
+    def for_slopes(self) -> "Contour":
+        return replace(self, order=1)
+
+    def _exact(self, z: np.ndarray, t: np.ndarray) -> np.ndarray:
+        return (z[:, None] * t) ** self.order * np.exp(z[:, None] * t)
 
     @property
     def nodes(self) -> np.ndarray:
@@ -45,6 +50,16 @@ class Contour:
 
     def edge(self, radii: np.ndarray) -> np.ndarray:
         return -radii * np.exp(-1j * math.radians(self.angle))
+
+    def edge_radii(self, earliest: float, latest: float, states: int, multiple: int) -> np.ndarray:
+        """The values of |z| at which a pole could matter, and more to make a multiple.
+
+        The poles of a chain with n states have Re z < -|z| sin(π / n), so those further out have
+        died away by the earliest time. The least n keeps them clear of the nodes too.
+        """
+        least, most = 0.99 * _TIP / latest, 12 * max(states, 32) / earliest
+        count = multiple * math.ceil(math.log(most / least) / self.spacing / multiple)
+        return least * np.exp(self.spacing * np.arange(count))
 
     @property
     def _tip(self) -> np.ndarray:
@@ -64,7 +79,7 @@ class Contour:
         """[part, point]: from the real and then the imaginary parts of s F(s) to f."""
         z = np.append(self._tip, self.edge(np.geomspace(_TIP, 1e3 * SPAN, 4 * self.count)))
         basis = _parts(self._basis(z))
-        wanted = _parts(np.exp(z[:, None] * SPAN ** ((self._chebyshev - 1) / 2)))
+        wanted = _parts(self._exact(z, SPAN ** ((self._chebyshev - 1) / 2)))
         left, sizes, right = np.linalg.svd(basis, full_matrices=False)
         # Damping keeps the weights small, and with them the rounding errors of the sum.
         right = right.T * sizes / (sizes**2 + (1e-15 * sizes[0]) ** 2)
@@ -80,11 +95,17 @@ class Contour:
         apart = first.size + second.size < len(first) * t.size
         return [first, second] if apart else [first @ second]
 
+    @functools.cached_property
+    def series(self) -> np.ndarray:
+        """[part, term]: to the coefficients of f's Chebyshev series in log t."""
+        terms = np.polynomial.chebyshev.chebvander(self._chebyshev, self.chebyshev_points - 1)
+        return self.weights @ (terms / (terms**2).sum(0))
+
     def error(self, z: np.ndarray) -> np.ndarray:
         """The rule's worst error for exp(z t), rounding included."""
         t = np.geomspace(1 / SPAN, 1, 32)
         found = functools.reduce(np.dot, self.factors(t), self._basis(z))
-        return abs(found - np.exp(z[:, None] * t)).max(1)
+        return abs(found - self._exact(z, t)).max(1)
 
     @functools.cached_property
     def _errors(self) -> tuple[np.ndarray, np.ndarray, float]:
@@ -112,59 +133,11 @@ def _parts(x: np.ndarray) -> np.ndarray:
     return np.vstack([x.real, x.imag])
 
 
-# benchmarks/contours.py finds these hyperbolas, by a search for the least error: about 5e-14.
-NARROW = Contour(55, 36, 10.463, 0.316, 4.072, 40)
-WIDE = Contour(75, 96, 8.467, 0.123, 5.101, 80)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Windows:
-    """Sorted times, cut into windows that each have nodes of their own."""
-
-    nodes: Any  # those of each window in turn, then points along the edge
-    factors: Any  # for each window
-    errors: Any  # [edge point, window]: the bound on a window's error is |z F(z)| times these
-    margins: tuple[int, int] = field(metadata={"static": True})  # times that are 0, and infinite
-
-
-def cuts(t: np.ndarray) -> list[int]:
-    """Where each window starts, and where the last one stops."""
-    first, stop = np.searchsorted(t, 0, "right"), np.searchsorted(t, np.inf)
-    found = [int(stop)]
-    while found[-1] > first:
-        found.append(int(np.searchsorted(t, t[found[-1] - 1] / SPAN)))
-    return found[::-1]
-
-
-def _edge_radii(contour: Contour, earliest: float, latest: float, states: int) -> np.ndarray:
-    """The values of |z| at which a pole could matter.
-
-    The poles of a chain with n states have Re z < -|z| sin(π / n), so those further out have died
-    away by the earliest time. The least n keeps them clear of the nodes too.
-    """
-    least, most = 0.99 * _TIP / latest, 12 * max(states, 32) / earliest
-    vectors = math.ceil(math.log(most / least) / contour.spacing / 4)
-    return least * np.exp(contour.spacing * np.arange(4 * vectors))
-
-
-@functools.lru_cache(maxsize=16)
-@np.errstate(under="ignore")
-def _windows(contour: Contour, times: bytes, states: int) -> Windows | None:
-    t = np.frombuffer(times)
-    if len(places := cuts(t)) == 1:
-        return None
-    parts = [t[start:stop] for start, stop in itertools.pairwise(places)]
-    ends = np.array([part[-1] for part in parts])
-    radii = _edge_radii(contour, parts[0][0], ends[-1], states)
-    return Windows(
-        np.append(contour.nodes / ends[:, None], contour.edge(radii)),
-        [contour.factors(part / part[-1]) for part in parts],
-        contour.bound(radii[:, None] * ends),
-        (places[0], t.size - places[-1]),
-    )
-
-
-def windows(contour: Contour, t: np.ndarray, states: int) -> Windows | None:
-    """For sorted times, unless all are 0 or infinite. Tiles share the result."""
-    return _windows(contour, t.tobytes(), states)
+# By whether the sector is wide, and whether the rule is the finer one that slopes need.
+# benchmarks/contours.py finds these hyperbolas, by a search for the least bound on the error.
+CONTOURS = {
+    (False, False): Contour(55, 36, 10.463, 0.316, 4.072, 40),
+    (False, True): Contour(55, 40, 11.214, 0.35, 4.118, 44),
+    (True, False): Contour(75, 96, 8.467, 0.123, 5.101, 80),
+    (True, True): Contour(75, 112, 8.111, 0.143, 5.155, 88),
+}

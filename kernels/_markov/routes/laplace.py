@@ -5,130 +5,118 @@ however the times are spaced. But its error is relative to the curve's largest v
 lie outside the contour. So it bounds its own error, and gives NaN where that is too large.
 """
 
+import functools
 import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from ..._core.autodiff import shape_of
-from ..._core.parameters import value_of
-from ..._special.elementary import Pair, horner
-from ..batching import interleave, share_an_axis
-from ..generator import add
-from ..transform import Rational
-from . import contour
+from ..._special.elementary import Pair, safe
+from ..batching import interleave, map_blocks, share_an_axis
+from ..generator import Process, add
+from . import inversion, windows
+from .inversion import RANGE, TOLERANCE
 from .route import Route, Transient
-
-# A tenth of the promised error, since the bound is an integral over samples, and no proof.
-_TOLERANCE = 1e-11
 
 # Each window adds to the compile time.
 _MOST_WINDOWS = 32
 
-# Squared products of rates and times must neither overflow nor underflow.
-_RANGE = 1e30
-
-
-def _contour(problem: Transient) -> contour.Contour:
-    # The longer a cycle of states, the nearer its poles come to the imaginary axis.
-    return contour.NARROW if problem.chains.size <= 12 else contour.WIDE
+# An error that is too small to matter, since the promise ends at values of 1e-100.
+_NEGLIGIBLE = 1e-112
 
 
 def _applies(problem: Transient) -> bool:
-    transform, chain, t = problem.transform, problem.chains.arguments, problem.t.value.ravel()
-    if not (transform and problem.reward in transform.rewards and transform.holds(**chain)):
+    t = problem.t.value.ravel()
+    if not (problem.transform and problem.reward) or share_an_axis(*problem.shapes):
         return False
-    if len(problem.derivatives) > 1 or "t" in problem.derivatives or share_an_axis(*problem.shapes):
+    if (t[1:] < t[:-1]).any() or not 0 < len(windows.cuts(t)) - 1 <= _MOST_WINDOWS:
         return False
-    if (t[1:] < t[:-1]).any() or not 0 < len(contour.cuts(t)) - 1 <= _MOST_WINDOWS:
-        return False
-    numbers = (np.asarray(value_of(x)) for x in (t, *chain.values()))
-    return all(np.isin(x[(x < 1 / _RANGE) | (x > _RANGE)], (0, np.inf)).all() for x in numbers)
+    return len(problem.derivatives) <= 1 and inversion.in_range(
+        t, *problem.chains.arguments.values()
+    )
 
 
 def _cost(problem: Transient) -> float:
     assert problem.transform is not None
-    t, count = problem.t.value.ravel(), _contour(problem).count
-    chains = math.prod(problem.shapes[0])
-    loops = math.prod(shape_of({k: problem.chains.arguments[k] for k in problem.transform.shared}))
-    each_node = 4 * chains + 10 * problem.chains.size * loops
-    return count / 4 + (len(contour.cuts(t)) + 1) * count * each_node / (chains * t.size)
+    t, count = problem.t.value.ravel(), inversion.choose_contour(problem, False).count
+    each_chain = (len(windows.cuts(t)) + 1) * count * inversion.node_cost(problem)
+    if problem.reward in problem.transform.steep:  # its early times take another route
+        each_chain += 450 * problem.chains.size
+    return count / 4 + each_chain / t.size
 
 
-def _prepare(problem: Transient) -> contour.Windows | None:
-    return contour.windows(_contour(problem), problem.t.value.ravel(), problem.chains.size)
-
-
-def _solve(problem: Transient, windows: contour.Windows) -> Array:
+def _prepare(problem: Transient, _wanted: np.ndarray) -> windows.Windows | None:
     assert problem.transform is not None
-    s, chain = windows.nodes, problem.chains.arguments
-    wider = {key: jnp.expand_dims(value_of(x), -1) for key, x in chain.items()}
-    found = problem.transform.rational(problem.reward, s, **wider)
+    slopes = "t" in problem.derivatives
+    from_zero = problem.transform.from_zero(**problem.chains.arguments)
+    rule = inversion.choose_contour(problem, slopes or not from_zero)
+    rules = (rule, rule.for_slopes) if slopes else (rule,)
+    return windows.cut(rules, problem.t.value.tobytes(), problem.chains.size, from_zero)
+
+
+def _solve(problem: Transient, cut: windows.Windows) -> Array:
+    assert problem.transform is not None
+    s, chain, shape = cut.nodes, inversion.with_node_axis(problem), problem.shapes[0]
+    rational = problem.transform.rational(problem.reward, s, cut.from_zero, **chain)
     if problem.integrated:
-        found = found._replace(a=found.a / s, b=found.b / s)
-    logs = add(jnp.log(x + _RANGE**-2) for x in wider.values())
-    return interleave(_invert(found, windows, problem.shapes[0], logs), *problem.shapes)
+        rational = rational._replace(a=rational.a / s, b=rational.b / s)
+    samples = inversion.Samples(rational, shape, *cut.errors[0].shape[::-1])
+    logs = samples.rows(add(jnp.log(x + RANGE**-2) for x in chain.values()))
+    bounds = [samples.sizes @ errors for errors in cut.errors]
 
-
-ROUTE = Route(_applies, _cost, _solve, _prepare)
-
-
-def _invert(
-    rational: Rational, windows: contour.Windows, shape: tuple[int, ...], logs: Array
-) -> Array:
-    """f as [chain, time]. The algebra is in real numbers, since XLA does not vectorise complex."""
-    a, b, c, x, clear = rational
-    edge, count = windows.errors.shape
-
-    def rows(y: Array) -> Array:
-        return jnp.broadcast_to(y, (*shape, y.shape[-1])).reshape(-1, y.shape[-1])
-
-    def ratio(terms: Array) -> Array:
-        return horner(terms[:3], x) / ((terms[3] + x) ** 2 + terms[4])
-
-    # Over the real denominator |c + x|², the real and the imaginary part are quadratics in x.
-    above = jnp.stack(jnp.broadcast_arrays(a * c.conj(), a + b * c.conj(), b))
-    below = jnp.stack([c.real, c.imag**2])
-    parts = [jnp.concatenate([part, below]) for part in (above.real, above.imag)]
-
-    sizes = _modulus(*(ratio(part[..., -edge:]) for part in parts))
-    bounds = rows(jnp.where(clear[..., -edge:], sizes, jnp.nan)) @ windows.errors
-
-    # Side by side, both parts come from one loop and go into one product.
-    both = jnp.concatenate([y[..., :-edge].reshape(*y.shape[:-1], count, -1) for y in parts], -1)
     pieces = []
-    for i, (weights, *onwards) in enumerate(windows.factors):
-        values = rows(ratio(both[..., i, :])) @ weights
-        values = _within_tolerance(values, bounds[:, i, None], rows(logs))
-        pieces.append(values @ onwards[0] if onwards else values)
-    before, after = (jnp.zeros((len(bounds), count)) for count in windows.margins)
-    return jnp.concatenate([before, *pieces, after], 1)
+    for i, (factors, *of_slope) in enumerate(zip(*cut.factors, strict=True)):
+        own = slice(i, i + 1) if cut.owners is None else slice(None)
+        parts = samples.parts(own)
+        bound, *slope_bound = (x[:, own if cut.owners is None else cut.owners] for x in bounds)
+        # Checking the Chebyshev points is quicker, but then a window fails as a whole.
+        early = len(factors) if problem.reward in problem.transform.steep else 1
+        y = _within_tolerance(functools.reduce(jnp.dot, factors[:early], parts), bound, logs)
+        pieces.append([y := functools.reduce(jnp.dot, factors[early:], y)])
+        if of_slope:  # its allowance needs only the size of f, which spares f if that is not wanted
+            size = (parts @ cut.rough).min(1, keepdims=True) if cut.owners is None else y
+            slope = functools.reduce(jnp.dot, of_slope[0], parts)
+            pieces[-1].append(_slope_within_tolerance(slope, slope_bound[0], size))
+    before, after = (jnp.zeros((len(logs), count)) for count in cut.margins)
+    values, *slopes = (jnp.concatenate([before, *x, after], 1) for x in zip(*pieces, strict=True))
+
+    t = problem.t.or_zero.ravel()
+    fixed = lax.stop_gradient(t)
+    if slopes or not cut.from_zero:
+        first, rise = map_blocks(problem.chains, _at_start, shape, most=math.prod(shape))
+        values = jnp.where(fixed > 0, values, first)
+    elif cut.owners is not None:
+        values = jnp.where(fixed > 0, values, 0.0)
+    if slopes:
+        values += (t - fixed) * jnp.where(fixed > 0, slopes[0] / safe(fixed > 0, fixed), rise)
+    return interleave(values, *problem.shapes)
 
 
-# The two rules below carry the bound on a derivative's error as the derivative of the bound. They
-# are not linear, which a sweep's single forward pass allows.
+def _at_start(process: Process) -> Pair:
+    """f(0) and f'(0), as [chain, 1]."""
+    generator, start, rewards = process
+    first, rise = ((start[:, None] * r).sum(0).T for r in (rewards, generator.times(rewards)))
+    return first, rise
 
 
-@jax.custom_jvp
-def _modulus(re: Array, im: Array) -> Array:
-    return jnp.sqrt(re**2 + im**2)
-
-
-@_modulus.defjvp
-def _modulus_jvp(primals: Pair, tangents: Pair) -> Pair:
-    return _modulus(*primals), _modulus(*tangents)
+def _slope_within_tolerance(slope: Array, bound: Array, allowance: Array) -> Array:
+    """A derivative is promised to 1e-8 of itself, plus 1e-10 of an allowance."""
+    allowed = TOLERANCE * (allowance + 100 * abs(slope)) + _NEGLIGIBLE
+    return jnp.where(bound <= allowed, slope, jnp.nan)
 
 
 @jax.custom_jvp
 def _within_tolerance(y: Array, bound: Array, logs: Array) -> Array:
     """y, or NaN. `logs` is the sum of the parameters' logarithms, so its slope by x is 1 / x."""
-    return jnp.where(bound <= _TOLERANCE * y, y, jnp.nan)
+    return jnp.where(bound <= TOLERANCE * y + _NEGLIGIBLE, jnp.maximum(y, 0), jnp.nan)
 
 
 @_within_tolerance.defjvp
 def _within_tolerance_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Pair:
     y, (slope, bound, inverse) = _within_tolerance(*primals), tangents
-    allowed = _TOLERANCE * (y * inverse + 100 * abs(slope))
-    return y, jnp.where(bound <= allowed, slope, jnp.nan)
+    return y, _slope_within_tolerance(slope, bound, y * inverse)
+
+
+ROUTE = Route(_applies, _cost, _solve, _prepare)

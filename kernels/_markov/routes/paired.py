@@ -20,9 +20,8 @@ def expected_rewards(process: Process, t: Array) -> Array:
 
 
 def _solve(problem: Transient) -> Array:
-    shape = jnp.broadcast_shapes(*problem.shapes)
-    values = map_blocks(problem.chains, expected_rewards, shape, problem.t.or_zero)
-    return values.reshape(*shape, -1)
+    values = map_blocks(problem.chains, expected_rewards, problem.shape, problem.t.or_zero)
+    return values.reshape(*problem.shape, -1)
 
 
 ROUTE = Route(

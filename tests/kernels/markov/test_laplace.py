@@ -1,8 +1,10 @@
-"""The Laplace route that large sweeps attempt first, and their way back to matrices."""
+"""The checked routes that large sweeps try first, and their way back to matrices."""
 
+import dataclasses
 import math
 
 import jax
+import mpmath as mp
 import numpy as np
 import oracle
 import pytest
@@ -13,7 +15,7 @@ from oracle import close, close_slope, each_point
 import clogsweep
 from clogsweep._execute import evaluate
 from clogsweep._plan import tiling
-from clogsweep._plan.job import Job, Plan
+from clogsweep._plan.job import Plan
 from clogsweep._request import make_request
 from clogsweep.kernels._markov import routes
 from clogsweep.kernels._markov.routes import contour
@@ -32,14 +34,18 @@ def however_small():
 
 def job_of(grid, *outputs, model="circular"):
     request = make_request(model, grid, outputs or None, None, "exact", seed=None, samples=None)
-    return Plan(request).jobs[0]
+    return dataclasses.replace(Plan(request).jobs[0], rounded=False)
+
+
+def by_matrices(job):
+    return unchecked(dataclasses.replace(job, tried=99))
 
 
 def unchecked(job):
     return evaluate.call(job, tuple(slice(0, n) for n in job.shape), jax.devices()[0])
 
 
-@pytest.mark.parametrize("rule", [contour.NARROW, contour.WIDE])
+@pytest.mark.parametrize("rule", contour.CONTOURS.values())
 @pytest.mark.parametrize("count", [7, 500])
 def test_the_weights_invert_any_pole_in_the_sector(rule, count):
     turns = np.exp(1j * np.radians(np.linspace(0, rule.angle, 9)))
@@ -111,7 +117,7 @@ def test_other_outputs_and_orders_of_axes(model, output, grid):
 )
 @settings(max_examples=20, deadline=None, derandomize=True, database=None)
 @given(lam=st.floats(-6, -1), flush=st.floats(-6, -1), start=st.floats(-6, 4))
-def test_whatever_it_vouches_for_agrees_with_matrices(N, by, lam, flush, start):
+def test_whatever_it_keeps_agrees_with_matrices(N, by, lam, flush, start):
     grid = {
         "lam": np.geomspace(1, 1e7, 8) * 10**lam,
         "mu_star": np.geomspace(1, 1e4, 3) * 10**flush,
@@ -119,7 +125,7 @@ def test_whatever_it_vouches_for_agrees_with_matrices(N, by, lam, flush, start):
         "t": np.linspace(1, 17, 160 if N < 200 else 20) * 10**start,
     }
     job = job_of(grid, "throughput", slope := f"dthroughput_d{by}")
-    quick, sure = unchecked(job), unchecked(job.fallback)
+    quick, sure = unchecked(job), by_matrices(job)
     leeway = 1e-10 * sure["throughput"] / job.values((slice(None),) * 3)[by]
     for name, rtol, atol in [("throughput", 1e-10, 0), (slope, 1e-8, leeway)]:
         assert np.isfinite(quick[name]).any()
@@ -129,7 +135,7 @@ def test_whatever_it_vouches_for_agrees_with_matrices(N, by, lam, flush, start):
 def test_a_burst_long_before_the_first_time_counts_towards_the_bound():
     grid = {"lam": "log:1e2:1e6:40", "mu_star": "log:1e-6:1:40", "N": 3, "t": [0.24, 1]}
     job = job_of(grid)
-    errors = abs(unchecked(job)["throughput"] / unchecked(job.fallback)["throughput"] - 1)
+    errors = abs(unchecked(job)["throughput"] / by_matrices(job)["throughput"] - 1)
     assert 0.5 < np.isfinite(errors).mean() < 1
     assert np.nanmax(errors) < 2e-11
 
@@ -145,11 +151,7 @@ def right(result):
 
 @pytest.fixture
 def small_retries(monkeypatch):
-    monkeypatch.setattr(Job, "fallback", property(_with_tile))
-
-
-def _with_tile(job):
-    return Job(job.request, job.outputs, fixed_tile=(2, 1, 2), tried=1)
+    monkeypatch.setattr(tiling, "_MOST_CHAINS", 2)
 
 
 def test_only_the_points_that_it_gives_up_are_computed_again(small_retries, evaluated):
@@ -157,7 +159,8 @@ def test_only_the_points_that_it_gives_up_are_computed_again(small_retries, eval
     assert failed.tolist() == [[False] * 3, [True, False, True], [True, False, True]]
     evaluated.clear()
     right(clogsweep.run("circular", HARD))
-    assert {call["mu_star"].item() for call in evaluated[1:]} == {0, 50}
+    again = {p for call in evaluated[1:] for p in np.broadcast(call["lam"], call["mu_star"])}
+    assert again == {(lam, flush) for lam in (50, 60) for flush in (0, 50)}
 
 
 def test_a_store_grows_through_failed_attempts(small_retries, tmp_path):
@@ -167,7 +170,7 @@ def test_a_store_grows_through_failed_attempts(small_retries, tmp_path):
 
 def test_a_dry_run_times_the_failures_too(small_retries, evaluated, capsys):
     assert clogsweep.run("circular", HARD, dry_run=True).seconds > 0
-    assert {call["mu_star"].size for call in evaluated} == {3, 1}
+    assert {call["mu_star"].size for call in evaluated} == {3, 2}
 
 
 def test_a_tile_without_a_time_to_invert_at(monkeypatch):
@@ -182,15 +185,16 @@ def test_a_tile_without_a_time_to_invert_at(monkeypatch):
     ("change", "output"),
     [
         ({"t": EVEN[::-1]}, "throughput"),
-        ({"t": [0, math.inf]}, "throughput"),
+        ({"t": math.inf, "N": 1000}, "throughput"),
         ({"t": "log:1e-15:1e15:256"}, "throughput"),
-        ({"initial": [0, 1]}, "throughput"),
-        ({"mu": 1e-60}, "throughput"),
+        ({"mu": 1e-60, "t": 1e3 * EVEN}, "throughput"),
         ({"mu": 1e60}, "throughput"),
-        ({}, "p_blocked"),
-        ({}, "dthroughput_dt"),
+        ({}, "probability"),
+        ({"initial": 1}, "t_at_max_throughput"),
+        ({"prominence": 0}, "phase"),
+        ({}, "dovershoot_dlam"),
         ({}, "ddthroughput_dlam_dlam"),
-        ({}, "max_throughput_over_lam"),
+        ({}, "dmax_throughput_over_lam_dt"),
     ],
 )
 def test_what_it_does_not_cover_is_left_to_matrices(change, output):
@@ -205,10 +209,89 @@ def test_it_is_attempted_only_where_it_pays(monkeypatch):
     assert job_of(LARGE | {"lam": 1, "mu_star": 1}).route is None
 
 
-@pytest.mark.parametrize("output", ["dthroughput_dlam", "cumulative_throughput"])
-def test_it_lowers_for_cuda(output, x64):
-    job = job_of(LARGE, output)
-    arguments = job.route.prepare(job.arguments(job.box((0, 0, 0))))
+@pytest.mark.parametrize(
+    ("output", "tried", "mark"),
+    [
+        ("dthroughput_dlam", 0, "complex"),
+        ("dcumulative_throughput_dt", 0, "complex"),
+        ("p_blocked", 1, "log_plus_one"),  # of uniformisation's Poisson weights
+        ("t_at_max_throughput", 0, "complex"),
+        ("lam_at_max_throughput", 0, "complex"),
+    ],
+)
+def test_every_route_lowers_for_cuda(output, tried, mark, x64, monkeypatch):
+    monkeypatch.setattr("clogsweep.kernels._markov.batching.platform", lambda: "gpu")
+    grid = LARGE | {"initial": 2 * output.startswith("d")}
+    job = job_of(grid, output).fallback if tried else job_of(grid, output)
+    arguments = job.route.prepare(job.arguments(job.box((0,) * len(job.dims))), np.True_)
     traced = jax.jit(job.kernel.evaluate).trace(arguments)
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert "complex" in text and "callback" not in text
+    assert mark in text and "callback" not in text
+
+
+def test_any_start_and_slopes_in_time():
+    t = [0, 0.03, 0.4, 9]
+    grid = {"lam": [0.3, 4], "mu_star": [0.05, 0.6], "N": 4, "initial": [0, 2, 4], "t": t}
+    job = job_of(grid, "throughput", "dthroughput_dt")
+    found = unchecked(job)
+    for index in np.ndindex(job.shape):
+        lam, flush, start, t = (grid[d][i] for d, i in zip(job.dims, index, strict=True))
+        q, exits = oracle.channel(lam, flush, 4)
+        p = mp.matrix(oracle.distribution(q, t, start)).T
+        j, slope = mp.fdot(p, exits), mp.fdot(p * q, exits)
+        close(found["throughput"][index], j)
+        close(found["dthroughput_dt"][index], slope, 1e-8, float(1e-10 * j / (t or 1)))
+
+
+def test_tiny_early_probabilities_take_uniformisation_and_not_matrices(monkeypatch):
+    call, routes_taken = evaluate.call, set()
+
+    def record(job, *arguments):
+        routes_taken.add(job.tried if job.route else "matrices")
+        return call(job, *arguments)
+
+    monkeypatch.setattr(evaluate, "call", record)
+    grid = {"t": np.geomspace(1e-3, 20, 40), "lam": [0.01, 9], "mu_star": [0.02, 0.7], "N": 17}
+    result = clogsweep.run("circular", grid, "p_blocked")
+    assert routes_taken == {0, 1} and result.p_blocked.min() < 1e-99
+    for point, lam, t in each_point(result.isel(t=[0, 20, 28, 39], mu_star=1), "lam", "t"):
+        close(point.p_blocked, oracle.distribution(oracle.channel(lam, 0.7, 17)[0], t)[-1])
+
+
+def test_early_times_in_any_order_take_uniformisation_from_the_start():
+    grid = {"lam": 3, "mu_star": 0.7, "N": 17, "t": [0.5, math.inf, 0, 0.1]}
+    assert job_of(grid).route.effort
+    want = [oracle.throughput(3, 0.7, 17, t) for t in grid["t"]]
+    close(clogsweep.run("circular", grid).throughput, want)
+
+
+PEAKS = {"lam": [0, 0.02, 1, 5, 40, 300], "mu_star": [0.001, 0.1, 0.76, 30], "N": [2, 3, 8]}
+
+
+@pytest.mark.parametrize(
+    "output", ["phase", "t_at_max_throughput", pytest.param("overshoot", marks=pytest.mark.slow)]
+)
+def test_maxima_in_time_agree_with_matrices(output):
+    job = job_of(PEAKS, output)
+    quick, sure = unchecked(job)[output], by_matrices(job)[output]
+    failed = quick == -np.inf if output.startswith("t_") else np.isnan(quick)
+    assert 0 < failed.mean() < 0.2 and 0.2 < (np.nan_to_num(sure) % 2 > 0).mean() < 0.8
+    close(quick[~failed], sure[~failed], *{"overshoot": (1e-10, 1e-10)}.get(output, [1e-7]))
+    if output == "t_at_max_throughput":
+        t = quick[3, 2, 1]  # the slight overshoot that the paper missed
+        q, exits = oracle.channel(5, 0.76, 3)
+        p = mp.matrix(oracle.distribution(q, t)).T
+        assert abs(mp.fdot(p * q, exits) / mp.fdot(p * q * q, exits)) < 1e-7 * t
+        close(clogsweep.run("circular", PEAKS, output)[output], sure, 1e-7)
+
+
+def test_a_maximum_over_a_rate_from_a_scan_on_the_laplace_route():
+    grid = {"mu_star": [0.01, 0.9], "N": 2, "t": [2.0, 5.0, 9.0, 20.0]}
+    found = unchecked(job_of(grid, "lam_at_max_throughput", "max_throughput_over_lam"))
+    assert np.isnan(found["lam_at_max_throughput"][1]).all()
+    for lam, height, t in zip(*(found[name][0] for name in sorted(found)), grid["t"], strict=True):
+        below, at, above = (
+            oracle.throughput(mp.mpf(lam) * (1 + d), 0.01, 2, t) for d in (-1e-7, 0, 1e-7)
+        )
+        assert below < at > above
+        close(height, at)

@@ -136,6 +136,7 @@ SMALL = {
         "grid.t=lin:0:20:3",
     ],
     "phase_diagram": ["grid.N=[2]", "grid.lam=log:0.1:10:12", "grid.mu_star=lin:0.05:0.6:12"],
+    "phase_atlas": ["grid.N=[2]", "grid.lam=log:0.1:10:12", "grid.mu_star=lin:0.05:0.6:12"],
     "coupling": ["grid.N=2", "grid.lam=log:0.1:1000:12", "grid.mu_star=[0.1,0.3]"],
     "design": ["grid.N=2", "grid.price=[3,30]"],
     "stopping_time": ["grid.lam=[0.1,1]", "grid.t=[1.5,2]"],

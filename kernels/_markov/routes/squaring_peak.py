@@ -4,18 +4,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._search.peaks import PeakTracker
-from .._search.roots import Sample, chandrupatla
-from .._special.elementary import Pair
-from .exponential import exponential, square
-from .generator import Process, product
-from .routes.paired import expected_rewards
+from ..._search.peaks import PeakTracker
+from ..._search.roots import Sample, chandrupatla
+from ..._special.elementary import Pair, safe
+from ..batching import map_blocks
+from ..exponential import exponential, exponential_cost, square
+from ..generator import Process, product
+from .paired import expected_rewards
+from .route import Peak, PeakSearch, Route
 
 PER_OCTAVE = 16
 OCTAVES = 80
 
 
-def track_peaks(process: Process, prominence: Array) -> PeakTracker:
+def _track_peaks(process: Process, prominence: Array) -> PeakTracker:
     """Sample from t = 0, doubling the step each octave, until the chains have settled.
 
     Each matrix and vector travels with its derivative by log t, which gives the slopes.
@@ -59,12 +61,25 @@ def _settled(step: Array, p: Array) -> Array:
     return ~moving.any()
 
 
-def peak_time(process: Process, prominence: Array) -> Array:
-    """The time of the maximum, or NaN, [chain]."""
+def _solve(problem: PeakSearch) -> Peak:
+    def block(process: Process, prominence: Array) -> Peak:
+        def sample(t: Array) -> Sample:
+            value, change = jax.jvp(lambda t: expected_rewards(process, t)[:, 0, 0], (t,), (t,))
+            return Sample(t, value, change / t)
 
-    def sample(t: Array) -> Sample:
-        value, change = jax.jvp(lambda t: expected_rewards(process, t)[:, 0, 0], (t,), (t,))
-        return Sample(t, value, change / t)
+        tracker = _track_peaks(process, prominence)
+        found, time, height = tracker.found, prominence * jnp.nan, prominence * jnp.nan
+        if problem.wanted != "existence":
+            time = chandrupatla(sample, *tracker.bracket, found)
+            height = expected_rewards(process, safe(found, time))[:, 0, 0] + 0 * time
+        return Peak(found, time, height, jnp.zeros_like(found))
 
-    tracker = track_peaks(process, prominence)
-    return chandrupatla(sample, *tracker.bracket, tracker.found)
+    peak = map_blocks(problem.chains, block, problem.shape, problem.prominence)
+    return jax.tree.map(lambda x: x.reshape(problem.shape), peak)
+
+
+def _cost(problem: PeakSearch) -> float:
+    return (12 if problem.wanted == "existence" else 40) * exponential_cost(problem.chains.size)
+
+
+ROUTE = Route(lambda _: True, _cost, _solve)

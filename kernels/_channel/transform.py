@@ -1,0 +1,145 @@
+"""The Laplace transforms of a single channel's rewards, in one pass over its states.
+
+Let P[k] be the transforms of the probabilities up to the first blockage, `flux` that of the rate of
+blocking, and S the sum of P over the open states above k. At or above the starting state, the flow
+across each cut gives
+
+    λ P[k] = flux + s S + (k + 1) μ P[k + 1].
+
+That runs down from the top, up to a factor which the total probability fixes. Blockages renew the
+channel, and only that last step involves μ*. Without `mu_star`, state N is open like any other.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._markov.transform import Rational, Transform
+from .._special.elementary import Pair, choose
+
+
+class _Descent(NamedTuple):
+    """Down to some state, on a common scale. Complex numbers are pairs, which XLA vectorises."""
+
+    top: Array  # the flux, or P[N] if the channel never blocks
+    p: Pair
+    total: Pair  # S
+    moment: Pair  # the sum of k P[k]
+    lowest: Array  # the least imaginary part of s S so far
+
+
+def _reciprocal(z: Array) -> Array:
+    """A complex division is slow to compile."""
+    norm = 1 / (z.real**2 + z.imag**2)
+    return lax.complex(z.real * norm, -z.imag * norm)
+
+
+def _descend(
+    state: _Descent, s: Array, lam: Array, mu: Array, high: Array, low: Any, blocks: bool
+) -> _Descent:
+    """Take in the states from high - 1 down to low."""
+
+    def step(count: Array, state: _Descent) -> _Descent:
+        top, (pr, pi), (sr, si), (mr, mi), lowest = state
+        k = jnp.max(high) - 1.0 - count
+        inside = (k < high) & (k >= low)
+        turn = s.real * si + s.imag * sr
+        ur = (top if blocks else 0) + s.real * sr - s.imag * si + (k + 1) * mu * pr
+        ui = turn + (k + 1) * mu * pi
+        # Any scale would do. With its derivative, it keeps the others' from growing with N.
+        scale = 1 / (lam * (abs(sr) + abs(si)) + abs(ur) + abs(ui))
+        keep = jnp.where(inside, lam * scale, 1.0)
+        ur, ui = (jnp.where(inside, u * scale, 0.0) for u in (ur, ui))
+        sums = (keep * sr + ur, keep * si + ui), (keep * mr + k * ur, keep * mi + k * ui)
+        p = choose(inside, (ur, ui), (pr, pi))
+        return _Descent(keep * top, p, *sums, jnp.minimum(lowest, turn))
+
+    return lax.fori_loop(0, jnp.max(high) - jnp.min(low), step, state)
+
+
+def _below(s: Array, lam: Array, mu: Array, start: Array) -> Pair:
+    """The sums of P[k] and of k P[k] over the states below the start, divided by P[start].
+
+    There the flow across a cut gives (k + 1) μ P[k + 1] = λ P[k] + s (P[0] + ... + P[k]).
+    """
+
+    def step(k: Array, sums: Pair) -> Pair:
+        ratio = (k + 1) * mu * _reciprocal(lam + s * (1 + sums[0]))
+        return choose(k < start, (ratio * (1 + sums[0]), ratio * (k + sums[1])), sums)
+
+    zero = jnp.zeros_like(lam * mu * start * s)
+    return lax.fori_loop(0, jnp.max(start), step, (zero, zero))
+
+
+def _rational(
+    reward: str,
+    s: Array,
+    empty: bool,
+    lam: Array,
+    mu: Array,
+    N: Array,
+    initial: Array,
+    mu_star: Array | None = None,
+) -> Rational:
+    blocks, x = mu_star is not None, jnp.zeros(()) if mu_star is None else mu_star
+    # A reward is `each` for a particle that can leave. In state N it is `full`, plus `flushed` μ*.
+    rewards: dict[str, Any] = {
+        "throughput": (mu, 0, N),
+        "occupancy": (1, N, 0),
+        "p_blocked": (0, 1, 0),
+    }
+    each, full, flushed = rewards[reward]
+
+    def open_reward(top: Array, moment: Array) -> Array:
+        return top if reward == "p_blocked" and not blocks else each * moment
+
+    zero = jnp.zeros(jnp.shape(lam * mu * N * s * (1 if empty else initial)))
+    last = zero + (not blocks)
+    above = _Descent(zero + 1, (last, zero), (last, zero), (N * last, zero), zero)
+    if not empty:
+        above = _descend(above, s, lam, mu, N, initial, blocks)
+    whole = _descend(above, s, lam, mu, N if empty else initial, 0, blocks)
+
+    total, flux = lax.complex(*whole.total), whole.top * blocks
+    inverse = _reciprocal(total)
+    mean, blocking = open_reward(whole.top, lax.complex(*whole.moment)) * inverse, flux * inverse
+    c = s + blocking
+    if empty:
+        a, b = s * mean + full * blocking, mean + flushed * blocking
+    else:  # the reward until the first blockage, the transform of its time, and then from state N
+        p, (fewer, moment) = lax.complex(*above.p), _below(s, lam, mu, initial)
+        scale = _reciprocal(above.top * blocks + s * (lax.complex(*above.total) + p * fewer))
+        before = s * scale * open_reward(above.top, lax.complex(*above.moment) + p * moment)
+        passage = above.top * blocks * scale
+        a, b = c * (before + passage * full), before + passage * (c * flushed + mean)
+
+    # Off the real axis, a pole is where the transform of one cycle, flux / q × μ* / (s + μ*), is 1.
+    # That takes a full turn of phase, so over half a turn in q. Phase and size both grow towards
+    # the sector's edge, so it is enough that one of them falls short there.
+    q = flux + s * total
+    unturned = jnp.minimum(whole.lowest, q.imag) >= 0
+    damped = (flux * x) ** 2 <= (q.real**2 + q.imag**2) * ((s.real + x) ** 2 + s.imag**2)
+    return Rational(a, b, c, x, unturned | damped)
+
+
+def _rising(lam: Array, mu: Array, N: Array, **_: Any) -> Array:
+    """An empty channel fills for at least a quarter of the time that N arrivals take."""
+    return 1 / (4 * lam / N + 2 * mu)
+
+
+def _fastest(
+    lam: np.ndarray, mu: np.ndarray, N: np.ndarray, mu_star: Any = 0, **_: Any
+) -> np.ndarray:
+    return np.maximum(lam + N * mu, mu_star)
+
+
+TRANSFORM = Transform(
+    _rational,
+    shared=("lam", "mu", "N", "initial"),
+    from_zero=lambda initial, **_: not initial.any(),
+    rising=_rising,
+    fastest=_fastest,
+    steep=("p_blocked",),
+)
