@@ -6,7 +6,6 @@ The peers in time return the circular model's throughput as [lam, mu_star, t].
 import functools
 from concurrent.futures import ThreadPoolExecutor
 
-import jax
 import numba
 import numpy as np
 from scipy import linalg, optimize, special
@@ -43,19 +42,23 @@ def scipy_stepping(lam, mu_star, N, t):
     return out
 
 
-@jax.jit
-def _jax_expm(q, rates, t):
+@functools.cache
+def _jax_expm():
+    import jax
+
     def one(q, rates, t):
         return jax.scipy.linalg.expm(q * t)[0] @ rates
 
-    return jax.vmap(jax.vmap(one, (None, None, 0)), (0, 0, None))(q, rates, t)
+    return jax.jit(jax.vmap(jax.vmap(one, (None, None, 0)), (0, 0, None)))
 
 
 def jax_per_point(lam, mu_star, N, t):
     """Jitted, vmapped `jax.scipy.linalg.expm` at every point."""
+    import jax
+
     q, rates = generators(lam, mu_star, N)
     with jax.enable_x64(True):
-        out = _jax_expm(q.reshape(-1, N + 1, N + 1), rates.reshape(-1, N + 1), t)
+        out = _jax_expm()(q.reshape(-1, N + 1, N + 1), rates.reshape(-1, N + 1), t)
     return np.asarray(out).reshape(*q.shape[:2], -1)
 
 
@@ -131,6 +134,89 @@ def numba_stepping(lam, mu_star, N, t, specialised=True):
     """A parallel loop: one exponential per chain, stepped through the even times."""
     out = np.empty((lam.size, mu_star.size, t.size))
     _numba_loop((N + 1) * specialised)(lam, mu_star, N, t[1] - t[0], out)
+    return out
+
+
+@numba.njit(fastmath=True)
+def _peaks_in_time(lam, flush, N, limit, p, after):
+    """Whether j(t) surely passes its limit, or falls from a peak, before it has settled.
+
+    The chain is uniformised, so a step costs N. The sequence of its means is not j itself: where
+    that hints at a peak, j is summed from it at the time when that step is due.
+    """
+    rate = 1.05 * max(lam + N, flush)
+    means = np.empty(2048)
+    p[:] = 0.0
+    p[0] = 1.0
+    due, highest, up, k = 1.0, 0.0, lam / rate, 0
+    while True:
+        mean = N * flush * p[N]
+        after[0] = p[0] * (1 - up) + (p[1] * (N > 1) + flush * p[N]) / rate
+        for i in range(1, N):
+            mean += i * p[i]
+            after[i] = p[i] * (1 - up - i / rate) + p[i - 1] * up + p[i + 1] * (i + 1) / rate
+        after[N - 1] -= p[N] * N / rate * (N > 1)
+        after[N] = p[N] * (1 - flush / rate) + p[N - 1] * up
+        p, after = after, p
+        if k == means.size:
+            means = np.concatenate((means, means))
+        means[k] = mean
+        k += 1
+        while k > due + 7 * np.sqrt(due) + 12:
+            j = _poisson_mean(means, due, k)
+            highest = max(highest, j)
+            if highest - min(j, limit) > 1e-9 * highest:
+                return True
+            if abs(j - limit) < 1e-10 * limit and abs(mean - limit) < 1e-10 * limit:
+                return False
+            due *= 1.1
+
+
+@numba.njit(fastmath=True)
+def _poisson_mean(values, x, count):
+    mode = int(x)
+    total, weights, weight = values[mode], 1.0, 1.0
+    for k in range(mode + 1, count):
+        weight *= x / k
+        total, weights = total + weight * values[k], weights + weight
+    weight = 1.0
+    for k in range(mode, max(2 * mode - count, 0), -1):
+        weight *= k / x
+        total, weights = total + weight * values[k - 1], weights + weight
+    return total / weights
+
+
+@numba.njit(fastmath=True)
+def _cycle(lam, N):
+    """λ times the mean time from empty to blocked."""
+    wait = total = 1.0
+    for k in range(N - 1, 0, -1):
+        wait = min(1 + k * wait / lam, 1e290)
+        total += wait
+    return total
+
+
+@numba.njit(parallel=True, fastmath=True)
+def _numba_phase(lam, mu_star, N, critical, out):
+    for cell in numba.prange(out.size):
+        # Neighbours in λ cost about the same, so each thread takes values from all over.
+        i, j = cell % lam.size, cell // lam.size
+        limit = lam[i] / (1 + lam[i] / (mu_star[j] * _cycle(lam[i], N)))
+        timed = _peaks_in_time(lam[i], mu_star[j], N, limit, np.empty(N + 1), np.empty(N + 1))
+        out[i, j] = timed + 2 * (mu_star[j] < critical)
+
+
+@functools.cache
+def _critical_ratio(N):
+    """The μ*/μ below which steady j has a maximum over λ: the steepest fall of 1 / `_cycle`."""
+    x = np.geomspace(1e-3, 10, 4000) / N
+    return -np.gradient([1 / _cycle(1 / y, N) for y in x], x).min()
+
+
+def numba_phase(lam, mu_star, N):
+    """A parallel loop over the cells, each of which stops as soon as it is decided."""
+    out = np.empty((lam.size, mu_star.size))
+    _numba_phase(lam, mu_star, N, _critical_ratio(N), out)
     return out
 
 

@@ -13,11 +13,15 @@ from importlib.metadata import version
 from pathlib import Path
 
 import accuracy
+import curves
 import scale
 import speed
+import waiting
 
 PARTS = {
     "speed": speed.report,
+    "curves": curves.report,
+    "waiting": waiting.report,
     "growth": scale.report_growth,
     "compiling": scale.report_compiling,
     "stores": scale.report_stores,

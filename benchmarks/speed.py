@@ -49,7 +49,7 @@ def stepping(goal, naive):
 WIDE = np.linspace(0.01, 1, 4096)
 CASES = {
     "N=3, 512 × 64 × 256 even times": Case(
-        "circular", circular(512, 3, EVEN), peers=stepping(8, True), derivative=True
+        "circular", circular(512, 3, EVEN), peers=stepping(None, True), derivative=True
     ),
     "N=10, 512 × 64 × 256 even times": Case(
         "circular", circular(512, 10, EVEN), peers=stepping(6, True), derivative=True

@@ -1,0 +1,77 @@
+"""How long a person waits: for a first result, and for compilations as a grid changes."""
+
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+_GRID = (
+    "import numpy as np; grid = dict(lam=np.geomspace(0.01, 100, 128), "
+    "mu_star=np.linspace(0.01, 1, 64), N=30, t=np.linspace(0, 50, 256)); "
+)
+_OURS = "import clogsweep; clogsweep.run('circular', grid, device={device!r})"
+SCRIPTS = {
+    "clogsweep": _OURS,
+    "clogsweep, with its compiled code on disk": "import os; os.environ.update("
+    "JAX_COMPILATION_CACHE_DIR={cache!r}, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS='0'); "
+    + _OURS,
+    "Numba": "import peers; peers.numba_stepping(**grid)",
+    "SciPy `expm` per chain, NumPy steps": "import peers; peers.scipy_stepping(**grid)",
+    "importing JAX and xarray, and nothing else": "import jax, xarray",
+}
+
+
+def measure_first(device):
+    times = {name: [] for name in SCRIPTS}
+    with tempfile.TemporaryDirectory() as cache:
+        for _ in range(3):
+            for name, script in SCRIPTS.items():
+                code, start = _GRID + script.format(device=device, cache=cache), time.perf_counter()
+                subprocess.run([sys.executable, "-c", code], cwd=Path(__file__).parent, check=True)
+                times[name].append(time.perf_counter() - start)
+    return {name: statistics.median(taken) for name, taken in times.items()}
+
+
+def measure_notebook(device):
+    import jax
+
+    import clogsweep
+
+    compiled = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, _, fun_name=None, **__: compiled.append((event.split("/")[-1], fun_name))
+    )
+
+    def growing(N, spacing):
+        for n in range(40, 60):
+            grid = {"lam": f"log:0.01:100:{n}", "mu_star": f"lin:0.01:1:{n}", "N": N}
+            clogsweep.run("circular", grid | {"t": f"{spacing}:50:{n}"}, device=device)
+
+    def optimise():
+        over, grid = {"lam": (0.1, 1e3)}, {"N": [2, 3]}
+        clogsweep.optimize(
+            "erlang", lambda throughput, lam: throughput - lam / 9, over, grid, device=device
+        )
+
+    rows = []
+    for name, work in {
+        "20 sweeps, three axes of 40 to 59 values, N=3": lambda: growing(3, "lin:0"),
+        "the same, N=30": lambda: growing(30, "lin:0"),
+        "the same, N=30, log times": lambda: growing(30, "log:0.01"),
+        "`optimize`": optimise,
+        "`optimize` again": optimise,
+    }.items():
+        compiled.clear()
+        start = time.perf_counter()
+        work()
+        count = compiled.count(("backend_compile_duration", "jit(tile)"))
+        rows.append([name, count, f"{time.perf_counter() - start:.2f}"])
+    return rows
+
+
+def report(apart, table):
+    rows = [[name, f"{seconds:.1f}"] for name, seconds in apart(measure_first).items()]
+    table("a fresh process, N=30, 128 × 64 × 256", "s, start to end", rows=rows)
+    table("in one process", "compilations", "s", rows=apart(measure_notebook))
