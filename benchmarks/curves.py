@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from speed import EVEN, MU_STAR, circular, sweep
-from timing import by_turns, once, rounded
+from timing import by_turns, load, once, rounded
 
 
 class Row(NamedTuple):
@@ -52,6 +52,7 @@ ROWS = {
 def measure(device, name):
     output, grid, _, per = ROWS[name]
     timed = {"ours": sweep(device, "circular", grid, output)}
+    load()
     first, ours = once(timed["ours"])
     timed["curve"] = sweep(device, "circular", circular(128, grid["N"], EVEN), "throughput")
     part = slice(1, None, 2), slice(4, None, 8 if grid["N"] < 100 else 32)

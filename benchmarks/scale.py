@@ -9,7 +9,7 @@ from unittest import mock
 
 import numpy as np
 from speed import EVEN, MU_STAR, SPREAD, circular, sweep
-from timing import by_turns, once, peak_mib, rounded
+from timing import by_turns, load, once, peak_mib, rounded
 
 import clogsweep
 
@@ -83,7 +83,7 @@ def _grid(points):
 
 def measure_memory(device, points):
     with tempfile.TemporaryDirectory() as folder:
-        clogsweep.run  # noqa: B018 (imports are not timed)
+        load()
         taken, _ = once(
             lambda: clogsweep.run("circular", _grid(points), store=folder, device=device)
         )

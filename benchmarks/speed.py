@@ -4,7 +4,7 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-from timing import by_turns, once, peak_mib, rounded
+from timing import by_turns, load, once, peak_mib, rounded
 
 import clogsweep
 
@@ -92,7 +92,7 @@ def sweep(device, model, grid, *outputs):
 def measure(device, name):
     case = CASES[name]
     timed = {"ours": sweep(device, case.model, case.grid, case.output)}
-    clogsweep.run  # noqa: B018 (imports are not part of the first call)
+    load()
     first, ours = once(timed["ours"])
     memory = peak_mib()
 

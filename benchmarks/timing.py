@@ -1,11 +1,18 @@
 """Timing by turns, so that a ratio sees the same noise above and below."""
 
+import importlib
 import resource
 import statistics
 import sys
 import time
 
 import numpy as np
+
+
+def load():
+    """Import what a run needs, which is timed only in `waiting`."""
+    for module in ("xarray", "zarr", "clogsweep._run"):
+        importlib.import_module(module)
 
 
 def once(function):

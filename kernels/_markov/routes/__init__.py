@@ -9,12 +9,21 @@ import numpy as np
 from ..._core.autodiff import Arguments
 from ..._core.kernel import CheckedRoute
 from ..._core.parameters import ROUTE, Prepared
-from . import digits, laplace, laplace_peak, paired, squaring_peak, stepping, uniformisation
+from . import (
+    digits,
+    laplace,
+    laplace_peak,
+    paired,
+    squaring_peak,
+    stepping,
+    uniformisation,
+    uniformisation_peak,
+)
 from .route import PeakSearch, Problem, Route, Transient
 
 ROUTES: dict[type, list[Route[Any]]] = {
     Transient: [paired.ROUTE, stepping.ROUTE, digits.ROUTE, laplace.ROUTE, uniformisation.ROUTE],
-    PeakSearch: [squaring_peak.ROUTE, laplace_peak.ROUTE],
+    PeakSearch: [squaring_peak.ROUTE, laplace_peak.ROUTE, uniformisation_peak.ROUTE],
 }
 
 # A route that may fail is tried on at least so many nanoseconds of work, if so many times cheaper.
@@ -41,14 +50,18 @@ def worth_trying(pose: Callable[[Arguments], Problem], grid: Arguments) -> list[
         def prepared(given: Arguments, wanted: np.ndarray) -> Arguments:
             return given | {ROUTE: Prepared(route.solve, prepare(pose(given), wanted))}
 
+        def efforts(given: Arguments, wanted: np.ndarray) -> np.ndarray:
+            """A few chains are declined, since they would not repay another compilation."""
+            assert effort is not None
+            few = slopes * cheapest(part := pose(given)).cost(part) * wanted.size <= work / 4
+            return effort(part, wanted) + (np.inf if few else 0)
+
         return CheckedRoute(
-            lambda given: slopes * route.cost(pose(given)),
-            prepared,
-            (lambda given, wanted: effort(pose(given), wanted)) if effort else None,
+            lambda given: slopes * route.cost(pose(given)), prepared, efforts if effort else None
         )
 
     able = [route for route in ROUTES[type(problem)] if route.prepare and route.applies(problem)]
-    able.sort(key=lambda route: route.cost(problem))
+    able.sort(key=lambda route: (not route.first, route.cost(problem)))
     least = able[0].cost(problem) if able else math.inf
     if least == math.inf or gain * least >= cost:
         return []

@@ -66,7 +66,7 @@ def _applies(problem: PeakSearch) -> bool:
 def _cost(problem: PeakSearch) -> float:
     nodes = inversion.choose_contour(problem, True).count + 45
     return (4 if problem.wanted == "existence" else 8) * (
-        1000 + nodes * inversion.node_cost(problem)
+        3000 + nodes * inversion.node_cost(problem)
     )
 
 

@@ -89,3 +89,4 @@ class Route(NamedTuple, Generic[Problem]):
     solve: Callable[..., Any]
     prepare: Callable[[Problem, np.ndarray], Any] | None = None
     effort: Callable[[Problem, np.ndarray], np.ndarray] | None = None
+    first: bool = True  # whether it can decide enough to be tried before any other

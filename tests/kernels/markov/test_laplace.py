@@ -216,6 +216,7 @@ def test_it_is_attempted_only_where_it_pays(monkeypatch):
         ("dcumulative_throughput_dt", 0, "complex"),
         ("p_blocked", 1, "log_plus_one"),  # of uniformisation's Poisson weights
         ("t_at_max_throughput", 0, "complex"),
+        ("phase", 1, "log_plus_one"),
         ("lam_at_max_throughput", 0, "complex"),
     ],
 )
@@ -283,6 +284,13 @@ def test_maxima_in_time_agree_with_matrices(output):
         p = mp.matrix(oracle.distribution(q, t)).T
         assert abs(mp.fdot(p * q, exits) / mp.fdot(p * q * q, exits)) < 1e-7 * t
         close(clogsweep.run("circular", PEAKS, output)[output], sure, 1e-7)
+
+
+def test_one_early_value_settles_a_chain_that_rings_and_no_other():
+    job = job_of({"lam": [0.02, 300], "mu_star": [0.76, 100], "N": 8}, "phase")
+    assert np.isnan(unchecked(job)["phase"]).tolist() == [[False, False], [False, True]]
+    close(unchecked(job.fallback)["phase"], [[np.nan, np.nan], [1, 1]])
+    assert oracle.throughput(300, 100, 8, 0.025) > 1.01 * oracle.throughput(300, 100, 8)
 
 
 def test_a_maximum_over_a_rate_from_a_scan_on_the_laplace_route():
