@@ -84,7 +84,7 @@ def carry_out(
         backlogs, free = [Backlog(Work(plan, Target()))], None
     else:  # a result in memory need not wait for Zarr to load
         from ._store import reading
-        from ._store.folder import find_folder
+        from ._store.address import find_folder
         from ._store.locks import locked
         from ._update import decide
 

@@ -57,8 +57,8 @@ def models(model: str | None) -> None:
 
 def info(store: str, verify: bool) -> int:
     from .._store import journal, reading
+    from .._store.address import find_folder
     from .._store.finding import read_layout
-    from .._store.folder import find_folder
     from .._store.layout import dims_of
 
     layout = read_layout(find_folder(store).claimed())
@@ -118,7 +118,8 @@ def plot(
 
 def picture_path(store: str, suffix: str = "") -> Path:
     """Beside a local store, and under results/ for one at a URL."""
-    from .._store.folder import LocalFolder, find_folder
+    from .._store.address import find_folder
+    from .._store.local import LocalFolder
 
     folder = find_folder(store)
     if not isinstance(folder, LocalFolder):

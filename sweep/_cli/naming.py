@@ -9,7 +9,7 @@ from typing import Any
 from .._input import parse
 from .._request import Request
 from .._results import labels
-from .._store.folder import find_folder
+from .._store.address import find_folder
 from .._update.compare import distance
 from .config import Invocation, Settings
 

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from .._plan import budget
-from .._store.folder import LocalFolder
+from .._store.local import LocalFolder
 from .._system.extras import require
 from .._system.files import replacing
 

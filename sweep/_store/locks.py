@@ -17,7 +17,9 @@ import filelock
 import psutil
 
 from . import MARKS
-from .folder import Folder, LocalFolder, RemoteFolder
+from .folder import Folder
+from .local import LocalFolder
+from .remote import RemoteFolder
 
 LOCK = f"{MARKS}/run.lock"
 

@@ -8,8 +8,8 @@ import xarray as xr
 
 from .._system.progress import stage
 from . import MARKS
+from .address import find_folder
 from .finding import read_layout
-from .folder import find_folder
 from .layout import Layout
 from .locks import locked
 from .snapshot import Snapshot

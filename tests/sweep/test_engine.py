@@ -203,7 +203,7 @@ def test_bad_options(options, message):
 def test_too_large_for_the_memory_or_the_disk(here, monkeypatch):
     grid = GRID | {"lam": "lin:1:2:1e4", "mu_star": "lin:1:2:1e4"}
     monkeypatch.setattr(budget, "free_memory", lambda: 2**20)
-    monkeypatch.setattr("clogsweep._store.folder.LocalFolder.free", lambda _: 2**21)
+    monkeypatch.setattr("clogsweep._store.local.LocalFolder.free", lambda _: 2**21)
     with pytest.raises(ValueError, match=r"1 MiB of free memory.*got 762\.9 MiB"):
         run("circular", grid)
     with pytest.raises(ValueError, match="2 MiB free on the store's disk"):

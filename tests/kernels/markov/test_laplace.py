@@ -163,7 +163,7 @@ def test_only_the_points_that_it_gives_up_are_computed_again(small_retries, eval
     assert again == {(lam, flush) for lam in (50, 60) for flush in (0, 50)}
 
 
-def test_a_store_grows_through_failed_attempts(small_retries, tmp_path):
+def test_a_store_grows_where_a_route_fails(small_retries, tmp_path):
     clogsweep.run("circular", HARD | {"lam": [55], "t": [0.3, 1.0]}, store=tmp_path / "s")
     right(clogsweep.run("circular", HARD, store=tmp_path / "s", extend=True))
 
@@ -202,7 +202,7 @@ def test_what_it_does_not_cover_is_left_to_matrices(change, output):
     assert job_of(LARGE | change, output).route is None
 
 
-def test_it_is_attempted_only_where_it_pays(monkeypatch):
+def test_it_is_tried_only_where_it_pays(monkeypatch):
     monkeypatch.setattr(routes, "_WORTH_TRYING", WORTH)
     assert job_of(LARGE).route
     assert job_of(LARGE | {"N": 2}).route is None

@@ -77,7 +77,7 @@ def test_a_worker_with_a_disk_of_its_own_is_an_error_up_front(client):
     first = run("circular", GRID, store="s.zarr")
 
     def elsewhere(patch):
-        patch.setattr("clogsweep._store.folder.LocalFolder.read", lambda *_: None)
+        patch.setattr("clogsweep._store.local.LocalFolder.read", lambda *_: None)
 
     with (
         on_workers(client, elsewhere, list(client.nthreads())[:1]),

@@ -15,7 +15,7 @@ import zarr
 
 import clogsweep
 from clogsweep import run
-from clogsweep._store.folder import LocalFolder
+from clogsweep._store.local import LocalFolder
 
 pytestmark = [
     pytest.mark.usefixtures("small_tiles", "here"),

@@ -16,7 +16,7 @@ import clogsweep
 from clogsweep import run
 from clogsweep._execute.tasks import Work
 from clogsweep._store import locks
-from clogsweep._store.folder import find_folder
+from clogsweep._store.address import find_folder
 from clogsweep._store.locks import LOCK
 
 pytestmark = [
@@ -140,7 +140,7 @@ def test_an_outage_is_sat_out_or_reported_in_one_line(bucket, monkeypatch):
     assert len(renewals) > 2
 
     monkeypatch.setattr(locks, "RENEWAL", 100)
-    monkeypatch.setattr("clogsweep._store.folder.PATIENCE", 10)
+    monkeypatch.setattr("clogsweep._store.remote.PATIENCE", 10)
     produce = Work.produce
     monkeypatch.setattr(Work, "produce", lambda *x: failures.__setitem__(0, 2) or produce(*x))
     assert run("circular", GRID, store=url, workers=1).equals(run("circular", GRID))

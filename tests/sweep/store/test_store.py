@@ -12,7 +12,7 @@ import clogsweep
 from clogsweep import run
 from clogsweep._execute.tasks import Work
 from clogsweep._store import journal
-from clogsweep._store.folder import find_folder
+from clogsweep._store.address import find_folder
 from clogsweep._store.layout import Layout
 from clogsweep._store.locks import locked
 

@@ -15,7 +15,7 @@ from clogsweep import Chain, run
 from clogsweep._execute import devices
 from clogsweep._optimize.problem import Problem
 from clogsweep._request import make_request
-from clogsweep._store.folder import LocalFolder
+from clogsweep._store.local import LocalFolder
 from clogsweep._system import machine
 
 GIB = 2**30

@@ -14,7 +14,7 @@ from zarr import Array
 
 import clogsweep
 from clogsweep import run
-from clogsweep._store.folder import LocalFolder
+from clogsweep._store.local import LocalFolder
 
 pytestmark = pytest.mark.usefixtures("small_tiles", "here")
 

@@ -11,7 +11,7 @@ from oracle import close
 from zarr import Array
 
 import clogsweep
-from clogsweep._store.folder import LocalFolder
+from clogsweep._store.local import LocalFolder
 
 pytestmark = [
     pytest.mark.usefixtures("small_tiles", "here"),
