@@ -8,7 +8,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,42 +20,67 @@ from ._channel.quantities import ExitRate, FlushRate, Intensity, Start
 from ._core.autodiff import Arguments
 from ._core.kernel import Kernel, Traits
 from ._core.parameters import Count, Parameter
-from ._markov.dynamics import Description, Dynamics
-from ._markov.generator import Generator
+from ._markov.description import Description
+from ._markov.dynamics import Dynamics
+from ._markov.graph import Graph
 from ._model import Model
 
 Capacity = Annotated[Count, Parameter("capacity N", kind="shape", minimum=1, maximum=1000)]
 Channels = Annotated[Count, Parameter("number of channels", kind="shape", minimum=1, maximum=1000)]
+
+# Of the table that lists the states.
+_MOST_ENTRIES = 30_000_000
 
 
 def _size(given: Arguments) -> int:
     return math.comb(given["channels"].largest + given["N"].largest, given["N"].largest)
 
 
-@functools.cache
-def _lattice(N: int, channels: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The channels by occupancy in each state, and the moves out of it.
+class _Lattice(NamedTuple):
+    graph: Graph
+    factors: np.ndarray  # [3, edge]: each rate as multiples of λ, μ and μ*
+    opened: np.ndarray  # the number of open channels in each state
+    level: np.ndarray  # the state in which all channels hold 0, 1, ... N particles
 
-    Returns counts [state, occupancy], targets [move, state], and for each move its rate as
-    multiples of λ, μ and μ*, [3, move, state].
+
+@functools.lru_cache(maxsize=32)
+def _lattice(N: int, channels: int) -> _Lattice:
+    """A state is written as s[k], the number of channels that hold at most k particles, for k < N.
+
+    Its index is the sum of C(s[k] + k, k + 1), as in the combinatorial number system.
     """
-    states = list(itertools.combinations_with_replacement(range(N + 1), channels))
-    index = {state: i for i, state in enumerate(states)}
-    counts = np.array([np.bincount(state, minlength=N + 1) for state in states])
-    width = 2 * min(N, channels)
-    targets = np.tile(np.arange(len(states)), (width, 1))
-    factors = np.zeros((3, width, len(states)))
-    for i, state in enumerate(states):
-        slots = itertools.count()
-        for k in set(state):
-            opened = channels - counts[i, N]
-            moves = [(0, 2, 1.0)] if k == N else [(k + 1, 0, 1 / opened), (k - 1, 1, k)]
-            for after, rate, factor in moves:
-                if factor:
-                    at, slot = state.index(k), next(slots)
-                    targets[slot, i] = index[tuple(sorted((*state[:at], after, *state[at + 1 :])))]
-                    factors[rate, slot, i] = factor * counts[i, k]
-    return counts, targets, factors
+    s = np.array(list(itertools.combinations_with_replacement(range(channels + 1), N)), np.int16)
+    terms = np.array([[math.comb(x + k, k + 1) for x in range(channels + 1)] for k in range(N)])
+
+    def index(s: np.ndarray) -> np.ndarray:
+        return terms[np.arange(N), s].sum(1)
+
+    s = s[np.argsort(index(s))]
+    counts, opened, moves = np.diff(s, prepend=0, append=channels), s[:, -1] * 1.0, []
+    for k in range(N + 1):
+        (at,) = np.nonzero(counts[:, k])
+        held, none = counts[at, k] * 1.0, 0.0 * at
+        if k == N:
+            moves.append((at, index(s[at] + 1), none, none, held))
+            continue
+        up = at + terms[k, s[at, k] - 1] - terms[k, s[at, k]]
+        moves.append((at, up, held / opened[at], none, none))
+        if k:
+            down = at + terms[k - 1, s[at, k - 1] + 1] - terms[k - 1, s[at, k - 1]]
+            moves.append((at, down, none, k * held, none))
+    sources, targets, *factors = map(np.concatenate, zip(*moves, strict=True))
+    level = np.argmax(counts == channels, 0)
+    return _Lattice(Graph(len(s), sources, targets), np.stack(factors), opened, level)
+
+
+def _graph(given: Arguments) -> Graph:
+    N, channels = given["N"].largest, given["channels"].largest
+    if _size(given) * N > _MOST_ENTRIES:
+        raise ValueError(
+            f"N × the number of states must be at most {_MOST_ENTRIES:,}, got {N} × "
+            f"{_size(given):,} (N={N}, channels={channels})"
+        )
+    return _lattice(N, channels).graph
 
 
 def _describe(
@@ -66,21 +91,22 @@ def _describe(
     mu: ExitRate = 1.0,
     initial: Start = 0,
 ) -> Description:
-    counts, targets, factors = _lattice(N.largest, channels.largest)
+    graph, factors, opened, level = _lattice(N.largest, channels.largest)
     entering, leaving, flushing = factors[..., None]
-    opened = channels.largest - counts[:, -1:] * 1.0
+    left, flushed = (np.bincount(graph.sources, x)[:, None] for x in factors[1:])
     rewards = {
-        "throughput": leaving.sum(0) * mu + flushing.sum(0) * N.largest * mu_star,
-        "p_blocked": jnp.asarray(opened == 0, float),
-        "open_channels": jnp.asarray(opened),
+        "throughput": left * mu + flushed * N.largest * mu_star,
+        "p_blocked": (opened[:, None] == 0) * 1.0,
+        "open_channels": opened[:, None],
     }
-    start = jnp.asarray(counts == channels.largest, float)[:, initial]
+    start = jnp.arange(graph.size)[:, None] == jnp.asarray(level)[initial]
     start = jnp.where(initial <= N.largest, start, jnp.nan)
     rates = entering * lam + leaving * mu + flushing * mu_star
-    return Description(Generator(targets, rates), start, rewards)
+    exits = (leaving > 0) + 1.0 * N.largest * (flushing > 0)
+    return Description(graph, rates, start, rewards, {"exited": exits})
 
 
-_CHAIN = Dynamics(_describe, _size, single.check_start)
+_CHAIN = Dynamics(_describe, _size, _graph, single.check_start)
 
 throughput = _CHAIN.expected("throughput", "total throughput j", -1)
 p_blocked = _CHAIN.expected("p_blocked", "probability that every channel is blocked")

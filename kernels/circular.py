@@ -18,7 +18,7 @@ from ._channel.renewal import REGIMES, Renewal
 from ._core.autodiff import Arguments
 from ._core.kernel import Kernel, Shortcut, kernel
 from ._core.parameters import Count, Prepared, Prominence, Real, Times
-from ._markov.dynamics import Description
+from ._markov.description import Description
 from ._model import Model
 from ._search.peaks import PROMINENCE
 from ._special.elementary import TINY, mean_wait, proportion, safe, unbounded
@@ -30,7 +30,7 @@ def _describe(
     return single.describe(lam, mu, N, initial, flush=mu_star)
 
 
-_CHAIN = single.dynamics(_describe)
+_CHAIN = single.dynamics(_describe, flushes=True)
 
 
 def _filling(lam: Real, mu: Real, N: Count) -> tuple[Array, Array]:
@@ -117,11 +117,11 @@ def _peak_time(**given: Any) -> Array:
     return jnp.where(*_closed_form_peak(given), _CHAIN.peak("throughput", "time", given).time)
 
 
-probability = _CHAIN.expected("probability", "probability of the state", steady=_probability)
+probability = _CHAIN.expected("probability", "probability of the state", formula=_probability)
 _SHORTCUTS: dict[str, Shortcut] = {"lam": _best_intensity, "t": _peak_time}
 throughput = _CHAIN.expected("throughput", "throughput j", -1, _throughput, _SHORTCUTS)
-p_blocked = _CHAIN.expected("p_blocked", "probability of being blocked", steady=_p_blocked)
-occupancy = _CHAIN.expected("occupancy", "mean number of particles inside", steady=_occupancy)
+p_blocked = _CHAIN.expected("p_blocked", "probability of being blocked", formula=_p_blocked)
+occupancy = _CHAIN.expected("occupancy", "mean number of particles inside", formula=_occupancy)
 cumulative_throughput = _CHAIN.cumulative(throughput)
 
 
@@ -183,7 +183,7 @@ def _peak_kernel(
 ) -> Callable[[Callable[..., Array]], Kernel]:
     """For an output that depends on the maximum in time of j, in a channel that starts empty."""
     traits |= _CHAIN.peak_traits("throughput", wanted)
-    return kernel(long_name, check=_CHAIN.check_size, **traits)
+    return kernel(long_name, **traits)
 
 
 @_peak_kernel("height", "overshoot of j(t) above its long-time value")

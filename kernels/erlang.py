@@ -10,7 +10,7 @@ from . import _simulation
 from ._channel import single
 from ._channel.quantities import Capacity, ExitRate, Intensity, Start
 from ._core.parameters import Count, Real
-from ._markov.dynamics import Description
+from ._markov.description import Description
 from ._model import Model
 from ._special.elementary import proportion
 
@@ -19,7 +19,7 @@ def _describe(lam: Intensity, N: Capacity, mu: ExitRate = 1.0, initial: Start = 
     return single.describe(lam, mu, N, initial, flush=None)
 
 
-_CHAIN = single.dynamics(_describe)
+_CHAIN = single.dynamics(_describe, flushes=False)
 
 
 def _overflow(lam: Real, N: Count, mu: Real) -> Array:
@@ -54,10 +54,10 @@ def _simulated(
     return _simulation.Memoryless(lam, N, mu, None, initial)
 
 
-probability = _CHAIN.expected("probability", "probability of the state", steady=_probability)
+probability = _CHAIN.expected("probability", "probability of the state", formula=_probability)
 throughput = _CHAIN.expected("throughput", "throughput j", -1, _throughput)
-p_blocked = _CHAIN.expected("p_blocked", "probability of being full", steady=_p_blocked)
-occupancy = _CHAIN.expected("occupancy", "mean number of particles inside", steady=_occupancy)
+p_blocked = _CHAIN.expected("p_blocked", "probability of being full", formula=_p_blocked)
+occupancy = _CHAIN.expected("occupancy", "mean number of particles inside", formula=_occupancy)
 cumulative_throughput = _CHAIN.cumulative(throughput)
 
 _OUTPUTS = [throughput, probability, p_blocked, occupancy, cumulative_throughput]

@@ -12,6 +12,7 @@ from .._core.autodiff import Arguments
 from .._core.kernel import Kernel, standard_settings
 from .._core.parameters import LARGEST, Parameter
 from .._markov.dynamics import Dynamics
+from .._markov.graph import Graph
 from .._model import Model
 from . import checks, probing
 from .definition import Definition
@@ -82,7 +83,15 @@ def _kernels(definition: Definition, reward: str | None, whole: frozenset[str]) 
 
     describe: Any = functools.partial(definition.describe, reward)
     describe.__signature__ = inspect.Signature([parameter(name) for name in names])
-    dynamics = Dynamics(describe, size, lambda x: checks.check(definition, reward, size(x), x))
+
+    def graph(given: Arguments) -> Graph:
+        counts = {name: given[name].largest for name in names if name in whole}
+        edges, _ = definition.moves(dict.fromkeys(names, jnp.ones(())) | counts)
+        return Graph(size(given), *edges.T)
+
+    dynamics = Dynamics(
+        describe, size, graph, lambda x: checks.check(definition, reward, size(x), x)
+    )
     if reward is None:
         return [dynamics.expected("probability", "probability of the state")]
     mean = dynamics.expected(reward, f"mean {reward}", None)

@@ -14,8 +14,9 @@ from jax import Array
 
 from .._core.autodiff import Arguments, shape_of
 from .._core.parameters import Count
-from .._markov.dynamics import MOST_STATES, Description
-from .._markov.generator import Generator
+from .._markov.description import Description
+from .._markov.graph import Graph
+from .._markov.limits import MOST_STATES
 
 REQUIRED = inspect.Parameter.empty
 
@@ -170,15 +171,6 @@ class Definition:
 
     def describe(self, reward: str | None, /, **given: Any) -> Description:
         edges, numbers = self.batch(reward, given)
-        size = len(numbers["initial"])
-        # A state's moves fill its column from the top. The rest point at an extra rate of 0.
-        width = np.bincount(edges[:, 0]).max(initial=1)
-        targets = np.tile(np.arange(size), (width, 1))
-        slots, used = np.full(targets.shape, len(edges)), np.zeros(size, int)
-        for edge, (source, target) in enumerate(edges):
-            if source != target:
-                targets[used[source], source], slots[used[source], source] = target, edge
-                used[source] += 1
-        rates = jnp.pad(numbers["rates"], ((0, 1), (0, 0)))[slots]
         rewards = {} if reward is None else {reward: numbers["reward"]}
-        return Description(Generator(targets, rates), numbers["initial"], rewards)
+        graph = Graph(len(numbers["initial"]), *edges.T)
+        return Description(graph, numbers["rates"], numbers["initial"], rewards)

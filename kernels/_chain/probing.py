@@ -12,7 +12,7 @@ import numpy as np
 from .._core.digest import Digest
 from .._core.kernel import standard_settings
 from .._core.parameters import Count, is_traced
-from .._markov.dynamics import MOST_STATES
+from .._markov.limits import MOST_STATES
 from .definition import REQUIRED, Definition, call, is_single, parameters
 
 Grid = Mapping[str, np.ndarray]

@@ -1,5 +1,6 @@
 """What the Markov models of a single channel share: states 0..N, filled one particle at a time."""
 
+import functools
 import math
 from collections.abc import Callable
 
@@ -9,8 +10,9 @@ from jax import Array, lax
 
 from .._core.autodiff import Arguments, shape_of
 from .._core.parameters import Count, Real, is_traced
-from .._markov.dynamics import Description, Dynamics
-from .._markov.generator import Generator
+from .._markov.description import Description
+from .._markov.dynamics import Dynamics
+from .._markov.graph import Graph
 from .transform import TRANSFORM
 
 
@@ -33,30 +35,41 @@ def check_start(arguments: Arguments) -> None:
             raise ValueError(f"initial must be at most N, got {start} with N={capacity}")
 
 
+@functools.lru_cache(maxsize=64)
+def _graph(size: int, flushes: bool) -> Graph:
+    """From each state an edge up, one down, and with flushing one to the empty channel."""
+    k = np.arange(size)
+    targets = [np.minimum(k + 1, size - 1), np.maximum(k - 1, 0), *[0 * k] * flushes]
+    return Graph(size, np.tile(k, len(targets)), np.concatenate(targets))
+
+
 def describe(lam: Real, mu: Real, N: Count, initial: Array, flush: Real | None) -> Description:
     """A full channel empties at the rate `flush`, or particle by particle if that is None.
 
     States above a chain's own N are padding, which nothing enters.
     """
-    k = np.arange(N.largest + 1)
-    state = k[:, None]
-    full = state == N.value
-    leaving = jnp.where((state < N.value) | (full & (flush is None)), state * mu, 0.0)
-    moves = [(np.minimum(k + 1, k[-1]), jnp.where(state < N.value, lam, 0.0))]
-    moves.append((np.maximum(k - 1, 0), leaving))
+    state = np.arange(N.largest + 1.0)[:, None]
+    full, is_open = state == N.value, state < N.value
+    rates = [jnp.where(is_open, lam, 0.0)]
+    rates.append(leaving := jnp.where(is_open | (full & (flush is None)), state * mu, 0.0))
     if flush is not None:
-        moves.append((0 * k, jnp.where(full, flush, 0.0)))
-        leaving = leaving + state * moves[-1][1]
-    targets, rates = zip(*moves, strict=True)
+        rates.append(jnp.where(full, flush, 0.0))
+        leaving = leaving + state * rates[-1]
+    exits = [0 * state, 1 + 0 * state, state][: len(rates)]
     return Description(
-        Generator(np.stack(targets), jnp.stack(rates)),
+        _graph(len(state), flush is not None),
+        jnp.concatenate(rates),
         jnp.where(initial <= N.value, state == initial, jnp.nan),
-        {"throughput": leaving, "p_blocked": full * 1.0, "occupancy": jnp.asarray(state * 1.0)},
+        {"throughput": leaving, "p_blocked": full * 1.0, "occupancy": state},
+        {"exited": np.concatenate(exits)},
     )
 
 
-def dynamics(describe: Callable[..., Description]) -> Dynamics:
-    return Dynamics(describe, size, check_start, recurrence_cost, TRANSFORM)
+def dynamics(describe: Callable[..., Description], flushes: bool) -> Dynamics:
+    def graph(arguments: Arguments) -> Graph:
+        return _graph(size(arguments), flushes)
+
+    return Dynamics(describe, size, graph, check_start, recurrence_cost, TRANSFORM)
 
 
 def from_ratios(ratios: Array) -> Array:

@@ -48,6 +48,7 @@ class Times:
     even: bool = _static(False)  # they rise in equal steps
     from_zero: bool = _static(False)  # the first is 0
     differentiated: bool = _static(False)  # a derivative is being taken along them
+    searched: bool = _static(False)  # another parameter is being scanned over many decades
 
     @property
     def or_zero(self) -> Array:

@@ -2,24 +2,55 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._core.autodiff import Arguments
-from .generator import MATMUL_FROM, Process
+from .._core.autodiff import Arguments, shape_of
+from .generator import MATMUL_FROM
+from .graph import Graph, SparseProcess
 
 T = TypeVar("T")
 
 
 class Chains(NamedTuple):
-    """Chains of one size. `build` makes a block of them from flat arguments."""
+    """Chains of one size. `build` and `sparse` make a block of them from flat arguments."""
 
-    build: Callable[[Arguments], Process]
+    build: Callable[[Arguments], Any]
+    sparse: Callable[[Arguments], SparseProcess]
     size: int
     arguments: Arguments
+    graph: Callable[[], Graph]
+    # On the host, the largest rate out of any state, at each of some listed points.
+    fastest_at: Callable[[Arguments], np.ndarray]
+
+    def as_sparse(self) -> "Chains":
+        return self._replace(build=self.sparse)
+
+    def fastest(self) -> float:
+        return self.fastest_at(spread_points(self.arguments)).max()
+
+    @property
+    def width(self) -> int:
+        """Chains in a block of vectors: enough to share the indices, in bounded memory."""
+        return 16 if self.size <= 1024 else 8 if self.size <= 2**17 else 4
+
+
+def at_points(arguments: Arguments, index: Any) -> Arguments:
+    shape = shape_of(arguments) or (1,)
+    return jax.tree.map(lambda x: np.broadcast_to(x, shape)[index], arguments)
+
+
+def spread_points(arguments: Arguments) -> Arguments:
+    """16 or more points of a grid on the host, with its corners. An unknown value counts as 1."""
+    shape = shape_of(arguments) or (1,)
+    each = max(int(16 ** (1 / max(sum(n > 1 for n in shape), 1))), 2)
+    places = np.meshgrid(*(np.linspace(0, n - 1, min(each, n)).astype(int) for n in shape))
+    index = tuple(np.resize(x, x.size + -x.size % 16) for x in places)
+    return jax.tree.map(lambda x: np.nan_to_num(x, nan=1), at_points(arguments, index))
 
 
 def _block(size: int, count: int, most: int) -> int:
@@ -41,10 +72,7 @@ def map_blocks(
 
     def solve_block(given: tuple[Arguments, tuple[Array, ...]]) -> T:
         # A chain without parameters is built only once.
-        generator, *rest = chains.build(given[0])
-        arrays = generator.rates, *rest
-        rates, start, rewards = (jnp.broadcast_to(x, (*x.shape[:-1], block)) for x in arrays)
-        return solve(Process(generator._replace(rates=rates), start, rewards), *given[1])
+        return solve(chains.build(given[0]).broadcast(block), *given[1])
 
     if block == count:
         return solve_block(flat)

@@ -4,34 +4,32 @@ import functools
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._core.autodiff import Arguments, shape_of
-from .._core.kernel import GIVEN_UP, CheckedRoute, Kernel, Search, Shortcut, Traits, with_parameter
+from .._core.kernel import (
+    GIVEN_UP,
+    CheckedRoute,
+    Kernel,
+    Search,
+    Shortcut,
+    Traits,
+    standard_settings,
+    with_parameter,
+)
 from .._core.parameters import FOREVER, ROUTE, Time
 from .._special.elementary import Pair
-from . import routes
-from .batching import Chains, map_blocks
-from .generator import Generator, Process, identity
-from .gth import long_run, long_run_total
+from . import limits, routes, steady
+from .batching import Chains
+from .description import Description
+from .graph import Graph, SparseProcess
 from .routes.route import Peak, PeakSearch, Transient
 from .transform import Transform
-
-# A dense matrix of this order takes 8 MB, and a squaring a tenth of a second.
-MOST_STATES = 1024
-
-
-class Description(NamedTuple):
-    """A block of chains. Arrays are [state, chain], or broadcast to that."""
-
-    generator: Generator
-    start: Array
-    rewards: Mapping[str, Array]
 
 
 @dataclass(eq=False)
@@ -39,13 +37,14 @@ class Dynamics:
     """A family of continuous-time Markov chains.
 
     `describe` takes the model's parameters, one value per chain, and its signature becomes that of
-    the kernels, with `t` added. `size` gives the number of states, and `check` any further rule.
-    `steady_cost` is the cost of the model's own formulas for the long-time values, and `transform`
-    lets a sweep do without matrices.
+    the kernels, with `t` added. `size` gives the number of states without building the `graph`,
+    and `check` any further rule. `steady_cost` is the cost of the model's own formulas for the
+    long-time values, and `transform` lets a sweep do without matrices.
     """
 
     describe: Callable[..., Description]
     size: Callable[[Arguments], int]
+    graph: Callable[[Arguments], Graph]
     check: Callable[[Arguments], None]
     steady_cost: Callable[[Arguments], float] = lambda _: 2.0
     transform: Transform | None = None
@@ -57,36 +56,48 @@ class Dynamics:
         self._defaults = {p.name: np.array(p.default) for p in optional}
         self._limits: dict[str, Callable[..., Array] | None] = {}
         self._signature = with_parameter(own, "t", Time, FOREVER, first=True)
+        self._fastest: dict[Any, np.ndarray] = {}
 
-    def _chains(self, reward: str | None, arguments: Arguments) -> Chains:
-        def build(block: Arguments) -> Process:
-            generator, start, rewards = self.describe(**block)
-            _, n, count = generator.rates.shape
-            # A traced rate cannot be refused. A bad one gives NaN, for its own chain alone.
-            valid = ((generator.rates >= 0) & (generator.rates < jnp.inf)).all((0, 1))
-            generator = generator._replace(rates=jnp.where(valid, generator.rates, 0.0))
-            start = jnp.broadcast_to(start * jnp.where(valid, 1.0, jnp.nan), (n, count))
-            if reward is None:
-                return Process(generator, start, identity(n, count)).padded()
-            column = jnp.broadcast_to(rewards[reward], (n, count))[:, None]
-            return Process(generator, start, column).padded()
+    def _build(self, reward: str | None, block: Arguments) -> SparseProcess:
+        graph, rates, start, rewards, _ = self.describe(**block)
+        origins = np.flatnonzero(start.any(1)) if isinstance(start, np.ndarray) else None
+        # A traced rate cannot be refused. A bad one gives NaN, for its own chain alone.
+        valid = ((rates >= 0) & (rates < jnp.inf)).all(0)
+        start = jnp.where(valid, start, jnp.nan)
+        column = None if reward is None else jnp.asarray(rewards[reward])
+        process = SparseProcess(graph, jnp.where(valid, rates, 0.0), start, column, origins)
+        return process.broadcast(max(x.shape[1] for x in jax.tree.leaves((start, column))))
 
-        return Chains(build, self.size(arguments), {k: arguments[k] for k in self._names})
+    @functools.cached_property
+    def _largest_exits(self) -> Callable[[Arguments, Array], Array]:
+        def one(point: tuple[Arguments, Array]) -> Array:
+            return self._build(None, jax.tree.map(lambda x: x[None], point[0])).exits.max()
+
+        return jax.jit(lambda *points: lax.map(one, points))
+
+    def _fastest_at(self, points: Arguments) -> np.ndarray:
+        """Planning asks for the same points again and again."""
+        leaves, structure = jax.tree.flatten(points)
+        if (key := (structure, *(x.tobytes() for x in leaves))) not in self._fastest:
+            with standard_settings(), jax.core.eval_context():
+                found = self._largest_exits(points, jnp.zeros(shape_of(points) or 1))
+            self._fastest = dict(list(self._fastest.items())[-255:]) | {key: np.asarray(found)}
+        return self._fastest[key]
+
+    def chains(self, reward: str | None, arguments: Arguments) -> Chains:
+        own = {key: arguments[key] for key in self._names}
+        sparse = functools.partial(self._build, reward)
+        limits.check_size(size := self.size(own), own)
+        graph = functools.partial(self.graph, own)
+        return Chains(lambda x: sparse(x).dense(), sparse, size, own, graph, self._fastest_at)
 
     def _pose(
         self, reward: str | None, integrated: bool, by: tuple[str, ...], arguments: Arguments
     ) -> Transient:
-        plain = self._chains(reward, arguments)
+        plain = self.chains(reward, arguments)
         totals = plain._replace(build=lambda block: plain.build(block).integrated())
         chains = totals if integrated else plain
         return Transient(chains, arguments["t"], reward, integrated, self.transform, by)
-
-    def _at_infinity(
-        self, solve: Callable[[Process], Array], reward: str | None, arguments: Arguments
-    ) -> Array:
-        chains = self._chains(reward, arguments)
-        shape = shape_of(chains.arguments)
-        return map_blocks(chains, solve, shape).reshape(*shape, -1)
 
     def _kernel(
         self,
@@ -101,17 +112,25 @@ class Dynamics:
         pose = functools.partial(self._pose, reward, integrated)
 
         def check(arguments: Arguments) -> None:
-            if arguments["t"].finite or not closed:
-                self.check_size(arguments)
+            t = arguments["t"]
+            chains = self.chains(reward, arguments) if t.finite or not closed else None
             self.check(arguments)
+            if chains and t.infinite and not closed:
+                limits.check_steady(chains)
+            if chains and t.finite:
+                limits.check_transient(chains, t, reward is None)
 
         def cost(arguments: Arguments) -> float:
-            if closed and not arguments["t"].finite:
+            if arguments["t"].finite:
+                return routes.cheapest(problem := pose((), arguments)).cost(problem)
+            if closed:
                 return self.steady_cost(arguments)
-            return routes.cheapest(problem := pose((), arguments)).cost(problem)
+            return steady.cost(self.chains(reward, arguments))
 
         def worth_trying(grid: Arguments, by: tuple[str, ...]) -> list[CheckedRoute]:
-            return routes.worth_trying(functools.partial(pose, by), grid)
+            return (
+                routes.worth_trying(functools.partial(pose, by), grid) if grid["t"].finite else []
+            )
 
         def compute(arguments: Arguments) -> dict[str, Array]:
             t, way = arguments["t"], arguments.get(ROUTE)
@@ -121,47 +140,41 @@ class Dynamics:
                 values = jnp.where((t.value == jnp.inf)[..., None], at_infinity(arguments), values)
             return {name: values if reward is None else values[..., 0]}
 
-        traits = replace(traits, check=check, cost=cost, routes=worth_trying)
+        traits = replace(
+            traits, check=check, cost=cost, routes=worth_trying, failure=limits.TOO_STIFF
+        )
         return Kernel(name, self._signature, compute, traits)
-
-    def check_size(self, arguments: Arguments) -> None:
-        if (size := self.size(arguments)) > MOST_STATES:
-            sizes = (f"{k}={a.bound}" for k, a in arguments.items() if hasattr(a, "bound"))
-            raise ValueError(
-                f"a chain solved by matrices must have at most {MOST_STATES} states, "
-                f"got {size} ({', '.join(sizes) or 'from its transitions'})"
-            )
 
     def expected(
         self,
         name: str,
         long_name: str,
         time_power: int | None = 0,
-        steady: Callable[..., Array] | None = None,
+        formula: Callable[..., Array] | None = None,
         shortcuts: Mapping[str, Shortcut] | None = None,
     ) -> Kernel:
         """The kernel for the mean of a reward, or for the distribution if named `probability`.
 
-        `steady` is a formula for the long-time value, which spares the elimination.
+        `formula` gives the long-time value, which spares the elimination.
         """
         reward = None if name == "probability" else name
 
         def at_infinity(arguments: Arguments) -> Array:
-            if steady is None:
-                return self._at_infinity(long_run, reward, arguments)
-            value = steady(**{k: arguments[k] for k in self._names})
+            if formula is None:
+                return steady.long_run(self.chains(reward, arguments))
+            value = formula(**{k: arguments[k] for k in self._names})
             return value if reward is None else value[..., None]
 
         def checked_peak(arguments: Arguments) -> Pair:
             _, time, height, failed = self.peak(name, "time", arguments)
             return jnp.where(failed, GIVEN_UP, time), height
 
-        self._limits[name] = steady
-        shortcuts = {"t": lambda **given: self.peak(name, "time", given).time, **(shortcuts or {})}
+        self._limits[name] = formula
+        shortcuts = {"t": lambda **given: checked_peak(given)[0], **(shortcuts or {})}
         searches = {"t": Search(checked_peak, **self.peak_traits(name, "time"))}
         traits = Traits(long_name, time_power, shortcuts=shortcuts, searches=searches)
         traits = traits if reward else Traits(long_name, time_power, states=self.size)
-        return self._kernel(name, traits, reward, at_infinity, closed=bool(steady))
+        return self._kernel(name, traits, reward, at_infinity, closed=bool(formula))
 
     def cumulative(self, rate: Kernel) -> Kernel:
         """The kernel for the integral over (0, t) of one of the `expected` kernels."""
@@ -169,10 +182,10 @@ class Dynamics:
 
         def at_infinity(arguments: Arguments) -> Array:
             t = arguments["t"]
-            total = self._at_infinity(long_run_total, rate.name, arguments)
+            total = steady.long_run_total(self.chains(rate.name, arguments))
             if not t.differentiated:
                 return total
-            limit = self._at_infinity(long_run, rate.name, arguments)
+            limit = steady.long_run(self.chains(rate.name, arguments))
             return total + limit * jnp.expand_dims(_displacement(t.value), -1)
 
         long_name = f"{rate.traits.long_name} integrated over time"
@@ -182,7 +195,7 @@ class Dynamics:
     def _search(
         self, reward: str, wanted: Any, by: tuple[str, ...], given: Arguments
     ) -> PeakSearch:
-        chains = self._chains(reward, self._defaults | given)
+        chains = self.chains(reward, self._defaults | given)
         limit = self._limits[reward]
         return PeakSearch(chains, given["prominence"], reward, wanted, self.transform, limit, by)
 

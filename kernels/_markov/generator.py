@@ -60,6 +60,10 @@ class Process(NamedTuple):
     start: Array  # [state, chain]
     rewards: Array  # [state, reward, chain]
 
+    def broadcast(self, chains: int) -> "Process":
+        generator = self.generator._replace(rates=widen(self.generator.rates, chains))
+        return Process(generator, widen(self.start, chains), widen(self.rewards, chains))
+
     def padded(self) -> "Process":
         """With unreachable states added, to reach a size that the matrix product likes."""
         n = self.generator.size
@@ -83,6 +87,10 @@ class Process(NamedTuple):
         )
         total = jnp.zeros((n + 1, 1, chains)).at[n].set(1.0)
         return Process(generator, jnp.pad(self.start, ((0, 1), (0, 0))), total)
+
+
+def widen(x: Array, chains: int) -> Array:
+    return jnp.broadcast_to(x, (*x.shape[:-1], chains))
 
 
 def padded_size(n: int) -> int:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._special.elementary import Pair, safe, unbounded
+from .._special.elementary import Pair, safe
 from .generator import Process, product
 
 
@@ -42,19 +42,9 @@ def _eliminate(rates: Array, start: Array) -> Pair:
     return (mass / safe(totals > 0, totals)) @ weights, stay
 
 
-def _rewards(process: Process) -> Pair:
+def rewards(process: Process) -> Pair:
+    """The rewards' limits, and their totals outside the closed classes: [chain, reward]."""
     solve = jax.vmap(_eliminate, in_axes=-1, out_axes=-1)
     limit, stay = solve(process.generator.off_diagonal(), process.start)
     rate, total = (product(x[None], process.rewards)[0].T for x in (limit, stay))
     return rate, total
-
-
-def long_run(process: Process) -> Array:
-    """The expected rewards at infinite time, [chain, reward]."""
-    return _rewards(process)[0]
-
-
-def long_run_total(process: Process) -> Array:
-    """The rewards integrated over all time: finite only if they die out. [chain, reward]"""
-    rate, total = _rewards(process)
-    return unbounded(rate) + jnp.where(rate == 0, total, 0.0 * rate)

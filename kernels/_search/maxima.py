@@ -34,7 +34,7 @@ def maximum(base: Kernel, name: str) -> tuple[Kernel, Kernel]:
     def locate_jvp(primals: tuple[Arguments], tangents: tuple[Arguments]) -> tuple[Array, Array]:
         """The slope stays 0 at the maximum: the implicit function theorem."""
         (arguments,), x = primals, locate(*primals)
-        at = safe(~jnp.isnan(x), x)
+        at = safe(x > GIVEN_UP, x)
         _, bend = jax.jvp(lambda x: slope(arguments, x), (at,), (jnp.ones_like(at),))
         moved = {
             key: move
@@ -43,7 +43,7 @@ def maximum(base: Kernel, name: str) -> tuple[Kernel, Kernel]:
         }
         start = {key: arguments[key] for key in moved}
         _, push = jax.jvp(lambda some: slope(arguments | some, at), (start,), (moved,))
-        return x, jnp.where(jnp.isnan(x), jnp.nan, -push / bend)
+        return x, jnp.where(x > GIVEN_UP, -push / bend, x)
 
     locate.defjvp(locate_jvp, symbolic_zeros=True)
 
@@ -54,9 +54,9 @@ def maximum(base: Kernel, name: str) -> tuple[Kernel, Kernel]:
         if base.traits.states:
             arguments = jax.tree.map(lambda x: jnp.asarray(x)[..., None], arguments)
         x = jump(**arguments) if (jump := base.traits.jumps.get(name)) else locate(arguments)
-        found = ~jnp.isnan(x)
+        found = x > GIVEN_UP
         y = curve(scan.insert(base, name, arguments, safe(found, x)))
-        return {place: x, height: y * jnp.where(found, 1.0, jnp.nan)}
+        return {place: x, height: jnp.where(found, y, x)}
 
     signature = base.__signature__
     others = [p for p in signature.parameters.values() if p.name != name]
@@ -68,6 +68,7 @@ def maximum(base: Kernel, name: str) -> tuple[Kernel, Kernel]:
         base.traits.time_power,
         states=base.traits.states,
         may_be_nan=True,
+        failure=base.traits.failure,
         check=lambda arguments: base.traits.check(scan.completed(base, name, arguments)),
         cost=search.cost,
         routes=search.routes,

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -65,3 +66,9 @@ class PeakTracker(NamedTuple):
         due = (turned | confirms).any()
         peaks = lax.cond(due, weigh, lambda *same: same, self.pending, self.best)
         return PeakTracker(sample, jnp.fmin(self.lowest, sample.value), *peaks)
+
+
+def track(samples: Sample, prominence: Array) -> PeakTracker:
+    """Take all the samples along the first axis."""
+    first = PeakTracker.begin(jax.tree.map(lambda x: x[0], samples))
+    return lax.scan(lambda tracker, x: (tracker.update(x, prominence), None), first, samples)[0]

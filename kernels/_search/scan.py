@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from .._core.autodiff import Arguments, shape_of, with_slope
 from .._core.kernel import GIVEN_UP, CheckedRoute, Kernel, Search
 from .._core.parameters import ROUTE, Prepared, Times, value_of
 from .._special.elementary import Pair
-from .peaks import PROMINENCE, PeakTracker
+from .peaks import PROMINENCE, track
 from .roots import Sample, chandrupatla, secant
 
 DECADES, PER_DECADE = 12, 32
@@ -23,6 +24,12 @@ NODES = np.logspace(-DECADES, DECADES, 2 * DECADES * PER_DECADE + 1)
 def insert(base: Kernel, name: str, arguments: Arguments, x: Array | np.ndarray) -> Arguments:
     timed = base.parameters[name].kind == "time"
     return arguments | {name: Times(x, infinite=False) if timed else x}
+
+
+def scanned(arguments: Arguments) -> Arguments:
+    """With any times marked as those of a scan."""
+    times = {key: x for key, x in arguments.items() if isinstance(x, Times)}
+    return arguments | {key: replace(x, searched=True) for key, x in times.items()}
 
 
 def _scale(base: Kernel, name: str, arguments: Arguments, xp: Any = jnp) -> Array:
@@ -52,19 +59,15 @@ def _sample(f: Callable[[Arguments], Array], name: str, arguments: Arguments) ->
     return Sample(jnp.broadcast_to(value_of(arguments[name]), value.shape), value, slope)
 
 
-def _track(samples: Sample, prominence: Array) -> PeakTracker:
-    first = PeakTracker.begin(jax.tree.map(lambda x: x[0], samples))
-    return lax.scan(lambda tracker, x: (tracker.update(x, prominence), None), first, samples)[0]
-
-
 def search(base: Kernel, name: str, arguments: Arguments) -> Array:
     """The place of the maximum, or NaN."""
+    arguments = scanned(arguments)
 
     def sample(x: Array) -> Sample:
         return _sample(curve_of(base, name), name, insert(base, name, arguments, x))
 
     nodes = jnp.asarray(NODES).reshape((-1,) + (1,) * len(shape_of(arguments)))
-    tracker = _track(sample(nodes * _scale(base, name, arguments)), arguments["prominence"])
+    tracker = track(sample(nodes * _scale(base, name, arguments)), arguments["prominence"])
     return chandrupatla(sample, *tracker.bracket, tracker.found)
 
 
@@ -102,7 +105,7 @@ def on_checked_route(base: Kernel, name: str) -> Search:
         samples = jax.tree.map(lambda x: jnp.broadcast_to(x, shape), samples)
         failed = jnp.isnan(samples.value + samples.slope).any(0)
         noise = abs(samples.value) < 1e-100  # which is below what the promise covers
-        tracker = _track(
+        tracker = track(
             samples._replace(value=jnp.where(noise, 0, samples.value)), arguments["prominence"]
         )
         wanted = tracker.found & ~failed

@@ -1,7 +1,7 @@
 """Elementary functions whose values and derivatives hold where the plain forms give NaN."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -23,6 +23,12 @@ def safe(keep: Any, x: Real, otherwise: float = 1.0) -> Array:
 def choose(condition: Array, a: T, b: T) -> T:
     """`jnp.where` for records of arrays."""
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+
+
+def if_needed(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`lax.cond`, except that under `vmap` too it does no work unless some member needs it."""
+    loop = lax.while_loop(lambda x: x[0], lambda _: (False, compute()), (needed, otherwise))
+    return loop[1]
 
 
 def horner(coefficients: Sequence[Real] | Array, x: Real) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._plan.domain import Box, Selection
 from .._plan.job import Job
+from ..kernels._core.kernel import GIVEN_UP
 from .compiling import Program
 from .retry import Batch, Retry, gave_up
 from .threads import with_help
@@ -68,9 +69,10 @@ def pad_states(job: Job, y: np.ndarray) -> np.ndarray:
 
 def _without_nan(job: Job, name: str, y: np.ndarray, selection: Selection, crop: Any) -> np.ndarray:
     traits, shape, y = job.request.kernels[name].traits, y.shape[: len(job.dims)], y[crop]
-    if traits.may_be_nan or not np.isnan(y.min()):
+    failed = y == GIVEN_UP if traits.may_be_nan else np.isnan(y.min())
+    if not failed.any():
         return y
-    index = tuple(np.argwhere(np.isnan(y))[0][: len(job.dims)])
+    index = tuple(np.argwhere(failed if traits.may_be_nan else np.isnan(y))[0][: len(job.dims)])
     given = job.values(selection).items()
     at = ", ".join(f"{key}={np.broadcast_to(x, shape)[crop][index]:g}" for key, x in given)
     raise ValueError(f"{name} cannot be computed at {at}: {traits.failure}")

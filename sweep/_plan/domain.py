@@ -91,7 +91,19 @@ class Domain:
     @cached_property
     def whole(self) -> Arguments:
         values = self.values((slice(None),) * len(self.dims))
-        return {key: self.kernel.parameters[key].describe(x) for key, x in values.items()}
+        found = {key: self.kernel.parameters[key].describe(x) for key, x in values.items()}
+        # Where shapes vary together, each at its largest may be a problem that is never posed.
+        for i in self.along("shape"):
+            shaping = {
+                k: x for k, (x, at) in self._inputs.items() if at == i and k in self._shaping
+            }
+            row = np.lexsort(list(shaping.values()))[-1]
+            found |= {key: replace(found[key], bound=int(x[row])) for key, x in shaping.items()}
+        return found
+
+    @property
+    def _shaping(self) -> list[str]:
+        return [key for key, p in self.kernel.parameters.items() if p.kind == "shape"]
 
     def described(self, selection: Selection) -> Arguments:
         """Arguments with the facts of the whole grid, so that every tile compiles alike."""
@@ -109,7 +121,7 @@ class Domain:
     def variants(self) -> Iterator[Arguments]:
         """The whole grid, split wherever a parameter changes the shape of the problem."""
         choices: list[list[slice | np.ndarray]] = [[slice(None)] for _ in self.dims]
-        shaping = [key for key, p in self.kernel.parameters.items() if p.kind == "shape"]
+        shaping = self._shaping
         for i in self.along("shape"):
             rows = np.stack([x for x, at in (self._inputs[key] for key in shaping) if at == i], 1)
             labels = np.unique(rows, axis=0, return_inverse=True)[1].ravel()

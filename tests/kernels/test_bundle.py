@@ -42,5 +42,7 @@ def test_coupling_wins_everywhere_only_above_a_quarter():
 
 
 def test_too_many_states():
-    with pytest.raises(ValueError, match=r"at most 1024 states, got 184756 \(N=10, channels=10\)"):
-        run("bundle", {"lam": 1, "mu_star": 1, "N": [2, 10], "channels": 10})
+    with pytest.raises(
+        ValueError, match=r"at most 500,000 states, got 30,045,015 \(N=10, channels=20\)"
+    ):
+        run("bundle", {"lam": 1, "mu_star": 1, "N": [2, 10], "channels": 20})

@@ -14,6 +14,8 @@ from . import (
     laplace,
     laplace_peak,
     paired,
+    sparse,
+    sparse_peak,
     squaring_peak,
     stepping,
     uniformisation,
@@ -22,8 +24,20 @@ from . import (
 from .route import PeakSearch, Problem, Route, Transient
 
 ROUTES: dict[type, list[Route[Any]]] = {
-    Transient: [paired.ROUTE, stepping.ROUTE, digits.ROUTE, laplace.ROUTE, uniformisation.ROUTE],
-    PeakSearch: [squaring_peak.ROUTE, laplace_peak.ROUTE, uniformisation_peak.ROUTE],
+    Transient: [
+        paired.ROUTE,
+        stepping.ROUTE,
+        digits.ROUTE,
+        sparse.ROUTE,
+        laplace.ROUTE,
+        uniformisation.ROUTE,
+    ],
+    PeakSearch: [
+        squaring_peak.ROUTE,
+        sparse_peak.ROUTE,
+        laplace_peak.ROUTE,
+        uniformisation_peak.ROUTE,
+    ],
 }
 
 # A route that may fail is tried on at least so many nanoseconds of work, if so many times cheaper.
@@ -32,13 +46,16 @@ _WORTH_TRYING = 2e7, 1.5
 
 def cheapest(problem: Problem) -> Route[Problem]:
     """Of the routes that cannot fail."""
-    able = (r for r in ROUTES[type(problem)] if not r.prepare and r.applies(problem))
-    return min(able, key=lambda route: route.cost(problem))
+    able = [r for r in ROUTES[type(problem)] if not r.prepare and r.applies(problem)]
+    only = [route for route in able if route.only]
+    return only[0] if only else min(able, key=lambda route: route.cost(problem))
 
 
 def worth_trying(pose: Callable[[Arguments], Problem], grid: Arguments) -> list[CheckedRoute]:
     """The routes that a sweep should try before that one, in order."""
     problem, (work, gain) = pose(grid), _WORTH_TRYING
+    if problem.transform is None:
+        return []
     cost, slopes = cheapest(problem).cost(problem), 2 ** len(problem.derivatives)
     if slopes * cost * math.prod(problem.shape) <= work:
         return []

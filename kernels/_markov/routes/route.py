@@ -90,3 +90,4 @@ class Route(NamedTuple, Generic[Problem]):
     prepare: Callable[[Problem, np.ndarray], Any] | None = None
     effort: Callable[[Problem, np.ndarray], np.ndarray] | None = None
     first: bool = True  # whether it can decide enough to be tried before any other
+    only: bool = False  # whether it replaces the other routes that cannot fail, where it applies

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .. import mixture
 from ..batching import map_blocks
-from ..generator import Process
+from ..graph import SparseProcess
 from . import laplace_peak, uniformisation
 from .route import Peak, PeakSearch, Route
 
@@ -23,12 +24,12 @@ def _cost(problem: PeakSearch) -> float:
 
 
 def _solve(problem: PeakSearch, jumps: Array) -> Peak:
-    def highest(process: Process) -> Array:
-        rate = jnp.maximum(process.generator.exits.max(0), 1e-100)
-        return uniformisation.poisson_mixture(process, rate, jumps, jumps[-1]).max(0)
+    def highest(process: SparseProcess) -> Array:
+        rate = mixture.uniform_rate(process)
+        return mixture.expected_reward(process, rate, jumps[:, None], jnp.inf).max(0)
 
     assert problem.limit is not None
-    top = map_blocks(problem.chains, highest, problem.shape, most=uniformisation.CHAINS)
+    top = map_blocks(problem.chains.as_sparse(), highest, problem.shape, most=uniformisation.CHAINS)
     top, limit = top.reshape(problem.shape), problem.limit(**problem.chains.arguments)
     found = top - limit > 1.1 * problem.prominence * top
     return Peak(found, top * jnp.nan, top * jnp.nan, ~found)
