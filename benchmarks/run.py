@@ -14,6 +14,7 @@ from pathlib import Path
 
 import accuracy
 import curves
+import large_chains
 import scale
 import speed
 import waiting
@@ -21,6 +22,7 @@ import waiting
 PARTS = {
     "speed": speed.report,
     "curves": curves.report,
+    "chains": large_chains.report,
     "waiting": waiting.report,
     "growth": scale.report_growth,
     "compiling": scale.report_compiling,

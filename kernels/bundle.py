@@ -49,6 +49,11 @@ def _lattice(N: int, channels: int) -> _Lattice:
 
     Its index is the sum of C(s[k] + k, k + 1), as in the combinatorial number system.
     """
+    if (size := math.comb(channels + N, N)) * N > _MOST_ENTRIES:
+        raise ValueError(
+            f"N × the number of states must be at most {_MOST_ENTRIES:,}, got {N} × {size:,} "
+            f"(N={N}, channels={channels})"
+        )
     s = np.array(list(itertools.combinations_with_replacement(range(channels + 1), N)), np.int16)
     terms = np.array([[math.comb(x + k, k + 1) for x in range(channels + 1)] for k in range(N)])
 
@@ -71,16 +76,6 @@ def _lattice(N: int, channels: int) -> _Lattice:
     sources, targets, *factors = map(np.concatenate, zip(*moves, strict=True))
     level = np.argmax(counts == channels, 0)
     return _Lattice(Graph(len(s), sources, targets), np.stack(factors), opened, level)
-
-
-def _graph(given: Arguments) -> Graph:
-    N, channels = given["N"].largest, given["channels"].largest
-    if _size(given) * N > _MOST_ENTRIES:
-        raise ValueError(
-            f"N × the number of states must be at most {_MOST_ENTRIES:,}, got {N} × "
-            f"{_size(given):,} (N={N}, channels={channels})"
-        )
-    return _lattice(N, channels).graph
 
 
 def _describe(
@@ -106,7 +101,7 @@ def _describe(
     return Description(graph, rates, start, rewards, {"exited": exits})
 
 
-_CHAIN = Dynamics(_describe, _size, _graph, single.check_start)
+_CHAIN = Dynamics(_describe, _size, single.check_start)
 
 throughput = _CHAIN.expected("throughput", "total throughput j", -1)
 p_blocked = _CHAIN.expected("p_blocked", "probability that every channel is blocked")

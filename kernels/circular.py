@@ -30,7 +30,7 @@ def _describe(
     return single.describe(lam, mu, N, initial, flush=mu_star)
 
 
-_CHAIN = single.dynamics(_describe, flushes=True)
+_CHAIN = single.dynamics(_describe)
 
 
 def _filling(lam: Real, mu: Real, N: Count) -> tuple[Array, Array]:
@@ -117,7 +117,7 @@ def _peak_time(**given: Any) -> Array:
     return jnp.where(*_closed_form_peak(given), _CHAIN.peak("throughput", "time", given).time)
 
 
-probability = _CHAIN.expected("probability", "probability of the state", formula=_probability)
+probability = _CHAIN.distribution(_probability)
 _SHORTCUTS: dict[str, Shortcut] = {"lam": _best_intensity, "t": _peak_time}
 throughput = _CHAIN.expected("throughput", "throughput j", -1, _throughput, _SHORTCUTS)
 p_blocked = _CHAIN.expected("p_blocked", "probability of being blocked", formula=_p_blocked)

@@ -19,7 +19,7 @@ def _describe(lam: Intensity, N: Capacity, mu: ExitRate = 1.0, initial: Start = 
     return single.describe(lam, mu, N, initial, flush=None)
 
 
-_CHAIN = single.dynamics(_describe, flushes=False)
+_CHAIN = single.dynamics(_describe)
 
 
 def _overflow(lam: Real, N: Count, mu: Real) -> Array:
@@ -54,7 +54,7 @@ def _simulated(
     return _simulation.Memoryless(lam, N, mu, None, initial)
 
 
-probability = _CHAIN.expected("probability", "probability of the state", formula=_probability)
+probability = _CHAIN.distribution(_probability)
 throughput = _CHAIN.expected("throughput", "throughput j", -1, _throughput)
 p_blocked = _CHAIN.expected("p_blocked", "probability of being full", formula=_p_blocked)
 occupancy = _CHAIN.expected("occupancy", "mean number of particles inside", formula=_occupancy)

@@ -110,3 +110,18 @@ def irreversible(lam, t):
         "throughput": lam * sum(spaced(k - 1, k, lam, t) for k in ks),
         "survival": sum(spaced(n, n - 1, lam, t) for n in range(len(ks) + 2)),
     }
+
+
+def count(moves, size, t, start=0):
+    """The mean and variance of a total over (source, target, rate, weight), by its cumulants."""
+
+    def cumulants(theta):
+        q = mp.zeros(size)
+        for source, target, rate, weight in moves:
+            q[source, target] += rate * mp.exp(theta * weight)
+            q[source, source] -= rate
+        return mp.log(sum(mp.expm(q * t)[start, :]))
+
+    h = mp.mpf(10) ** -35
+    above, below = cumulants(h), cumulants(-h)
+    return (above - below) / (2 * h), (above + below) / h**2

@@ -1,98 +1,170 @@
 """A user's own continuous-time Markov chain."""
 
-import functools
-import inspect
-from collections.abc import Callable, Mapping, Sequence
-from typing import Annotated, Any
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from .._core.autodiff import Arguments
-from .._core.kernel import Kernel, standard_settings
-from .._core.parameters import LARGEST, Parameter
-from .._markov.dynamics import Dynamics
-from .._markov.graph import Graph
+from .._core.parameters import is_traced
 from .._model import Model
-from . import checks, probing
+from . import exploring, matrix, network, outputs
 from .definition import Definition
+from .parts import Part
+from .reader import Reader
 
-_UNTRACEABLE = (
-    "the chain uses it where Python needs a plain number, as in range(), if, min() or math.exp(); "
-    "write rates with jax.numpy"
-)
+Measures = Mapping[str, Any] | None
 
 
 class Chain:
-    """A continuous-time Markov chain on the states 0, 1, 2, ..., to pass to `clogsweep.run`.
+    r"""A continuous-time Markov chain, to pass to `run`, `optimize` or `fit` as the model.
 
-    `transitions` gives (source, target, rate) triples, and each of `rewards` a value for every
-    state. `initial` is a state or a distribution. Each may be a function of parameters, which take
-    their names and defaults from its signature. Rates must be computed with arithmetic or
-    `jax.numpy`. A parameter that Python needs as a plain number, as in `range(K)`, is a whole
-    number and may set the size.
+    Its distribution follows $dp/dt = pQ$. `Chain.explore` finds the states from a rule for moves,
+    `Chain.from_matrix` takes $Q$, and the class itself a list of moves between numbered states.
 
-    The outputs are `probability`, every reward, `cumulative_<reward>`, and their derivatives and
-    maxima.
+    The arguments of the functions are the chain's parameters, with their defaults. Rates must be
+    computed with arithmetic or `jax.numpy`. A parameter that Python needs as a plain number, as in
+    `range(K)` or `if n < K`, is a whole number and may set the size.
+
+    Args:
+        transitions: (source, target, rate) triples on the states 0, 1, 2, ..., or a function of
+            parameters that gives them.
+        rewards: For each name a value for every state, or a function of parameters that gives
+            those, or a function whose first argument is `state`.
+        initial: A state or a distribution, or a function of parameters that gives one.
+        counts: As for `explore`, or for each name a list of (source, target) pairs.
+        targets: As for `explore`, or for each name a list of states.
+
+    Examples:
+        >>> switch = Chain(lambda on, off: [(0, 1, on), (1, 0, off)], {"lit": [0, 1]})
+        >>> clogsweep.run(switch, {"on": 3, "off": 1}).lit.item()
+        0.75
     """
 
     def __init__(
         self,
         transitions: Callable[..., Any] | Sequence[tuple[int, int, float]],
-        rewards: Mapping[str, Callable[..., Any] | Sequence[float]] | None = None,
+        rewards: Measures = None,
         initial: Callable[..., Any] | int | Sequence[float] = 0,
+        *,
+        counts: Measures = None,
+        targets: Measures = None,
     ) -> None:
-        self._definition = Definition(transitions, {} if rewards is None else rewards, initial)
-        self._models: dict[tuple[frozenset[str], str], Model] = {}
+        parts = Part("transitions", transitions), Part("initial", initial)
+        measures = {"reward": rewards, "count": counts, "target": targets}
+        self._define(Definition(network.from_transitions, *parts, True, measures))
+
+    @classmethod
+    def explore(
+        cls,
+        start: Any,
+        moves: Callable[..., Any],
+        rewards: Measures = None,
+        *,
+        counts: Measures = None,
+        targets: Measures = None,
+    ) -> Self:
+        """The chain on all the states that can be reached from a start.
+
+        After the state, or the two states, a function's arguments are parameters.
+
+        Args:
+            start: A state, which is any hashable value. Or a dict of states and their
+                probabilities, or a function of parameters that gives either.
+            moves: `moves(state, ...)` yields (next state, rate) pairs.
+            rewards: For each name, `reward(state, ...)` gives a number. The outputs are its mean
+                `<name>`, and its integral over time `cumulative_<name>`.
+            counts: For each name, `count(state, after, ...)` gives what a move adds. The outputs
+                are the rate `<name>`, the mean total `cumulative_<name>` and `<name>_variance`.
+            targets: For each name, `target(state, ...)` says whether a state is in it. The outputs
+                are the probability `reached_<name>` and the mean time `time_to_<name>`.
+
+        Examples:
+            >>> def moves(n, lam, mu, K):
+            ...     if n < K:
+            ...         yield n + 1, lam
+            ...     if n > 0:
+            ...         yield n - 1, mu
+            >>> queue = Chain.explore(0, moves, targets={"full": lambda n, K: n == K})
+            >>> result = clogsweep.run(queue, {"lam": 1, "mu": 1, "K": 4}, "time_to_full")
+            >>> round(result.time_to_full.item(), 9)
+            10.0
+        """
+        if not callable(moves):
+            raise ValueError(f"moves must be a function of the state, got {moves!r:.80}")
+        parts = Part("moves", moves, 1), Part("start", start)
+        measures = {"reward": rewards, "count": counts, "target": targets}
+        return cls.__new__(cls)._define(Definition(exploring.explore, *parts, False, measures))
+
+    @classmethod
+    def from_matrix(
+        cls,
+        q: Any,
+        rewards: Measures = None,
+        initial: Any = 0,
+        *,
+        counts: Measures = None,
+        targets: Measures = None,
+        states: Sequence[Hashable] | None = None,
+    ) -> Self:
+        """The chain that moves from i to j at the rate `q[i, j]`.
+
+        Args:
+            q: Rates with 0 on the diagonal, or a generator, whose rows sum to 0. It may be dense,
+                sparse, a dict by (i, j), or a function of parameters that gives any of those.
+            rewards: As for `Chain`.
+            initial: As for `Chain`.
+            counts: As for `Chain`.
+            targets: As for `Chain`.
+            states: Labels for the rows, in place of 0, 1, 2, ...
+
+        Examples:
+            >>> machine = Chain.from_matrix([[-1, 1], [3, -3]], states=["up", "down"])
+            >>> clogsweep.run(machine).probability.sel(state="up").item()
+            0.75
+        """
+        parts = matrix.MatrixPart("q", q), Part("initial", initial)
+        measures = {"reward": rewards, "count": counts, "target": targets}
+        return cls.__new__(cls)._define(Definition(matrix.reader(states), *parts, True, measures))
+
+    def kernel(self, name: str) -> Callable[..., Array]:
+        """An output as a pure JAX function of the parameters, for `jit`, `vmap` and `grad`.
+
+        Like the built-in kernels it broadcasts, and needs 64-bit floats. Whole numbers cannot be
+        traced. The last axis of `probability` has the states in the order that `run` gives.
+
+        Args:
+            name: Any output that `run` would take.
+
+        Examples:
+            >>> lit = Chain(lambda on: [(0, 1, on), (1, 0, 1)], {"lit": [0, 1]}).kernel("lit")
+            >>> with jax.enable_x64(True):
+            ...     print(jax.grad(lit)(1.0))
+            0.25
+        """
+        outline = self._model({}).kernel(name)
+
+        def kernel(*args: Any, **kwargs: Any) -> Array:
+            given = outline.__signature__.bind(*args, **kwargs).arguments
+            seen = {key: np.asarray(x) for key, x in given.items() if not is_traced(x)}
+            grid = {key: x for key, x in seen.items() if x.dtype.kind in "iuf" and x.size}
+            return self._model(grid).kernel(name)(**given)
+
+        vars(kernel)["__signature__"] = outline.__signature__
+        kernel.__name__, kernel.__qualname__, kernel.__doc__ = name, name, outline.__doc__
+        return kernel
+
+    def _define(self, definition: Definition) -> Self:
+        self._definition = definition
+        self._reader: Reader | None = None
+        return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_models": {}}
+        return self.__dict__ | {"_reader": None}
 
     def _model(self, grid: Mapping[str, np.ndarray]) -> Model:
         """The same model, and so the same compiled code, for as long as the chain is the same."""
-        definition = self._definition
-        with standard_settings():
-            definition.check_repeatable(probing.sample(definition, grid))
-            whole = probing.find_whole(definition, grid)
-            key = whole, probing.trace(definition, whole, grid)
-        if key not in self._models:
-            rewards = (*definition.rewards, None)
-            outputs = [kernel for r in rewards for kernel in _kernels(definition, r, whole)]
-            identity = functools.partial(probing.identity, definition, whole)
-            self._models[key] = Model("chain", "a user's own chain", outputs, identity=identity)
-        return self._models[key]
-
-
-def _kernels(definition: Definition, reward: str | None, whole: frozenset[str]) -> list[Kernel]:
-    def parameter(name: str) -> inspect.Parameter:
-        rule = Parameter(name, None, minimum=-LARGEST)
-        if name in whole:
-            rule = Parameter(name, 0, "shape", -1e6, 1e6, reason=_UNTRACEABLE)
-        kind, default = inspect.Parameter.POSITIONAL_OR_KEYWORD, definition.defaults[name]
-        return inspect.Parameter(name, kind, default=default, annotation=Annotated[Any, rule])
-
-    names = definition.names(reward)
-
-    @functools.cache
-    def size_at(*counts: tuple[str, int]) -> int:
-        edges, _ = definition.moves(dict.fromkeys(names, jnp.ones(())) | dict(counts))
-        return int(edges.max(initial=0)) + 1
-
-    def size(given: Arguments) -> int:
-        return size_at(*((name, given[name].largest) for name in names if name in whole))
-
-    describe: Any = functools.partial(definition.describe, reward)
-    describe.__signature__ = inspect.Signature([parameter(name) for name in names])
-
-    def graph(given: Arguments) -> Graph:
-        counts = {name: given[name].largest for name in names if name in whole}
-        edges, _ = definition.moves(dict.fromkeys(names, jnp.ones(())) | counts)
-        return Graph(size(given), *edges.T)
-
-    dynamics = Dynamics(
-        describe, size, graph, lambda x: checks.check(definition, reward, size(x), x)
-    )
-    if reward is None:
-        return [dynamics.expected("probability", "probability of the state")]
-    mean = dynamics.expected(reward, f"mean {reward}", None)
-    return [mean, dynamics.cumulative(mean)]
+        if not ((reader := self._reader) and reader.is_current()):
+            reader = self._reader = Reader(self._definition)
+        whole = reader.find_whole(grid)
+        return reader.once(whole, lambda: outputs.model(reader, whole))

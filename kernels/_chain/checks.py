@@ -2,70 +2,111 @@
 
 import math
 import warnings
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
-import jax
 import numpy as np
+from scipy import sparse
 
 from .._core.autodiff import Arguments, shape_of
-from .._core.kernel import standard_settings
-from .._core.parameters import LARGEST, is_traced, value_of
-from .definition import FROM_MATRIX, Definition
+from .._core.parameters import LARGEST
+from .network import FROM_MATRIX, Network
+from .table import Table
 
 _VALUES_AT_ONCE = 2**20
 
-
-def check(definition: Definition, reward: str | None, size: int, arguments: Arguments) -> None:
-    given = {key: arguments[key] for key in definition.names(reward)}
-    if is_traced(given):
-        return
-    shape = (1, *shape_of(given))
-    count, step = math.prod(shape), _VALUES_AT_ONCE // size
-    for first in range(0, count, step):
-        index = np.unravel_index(np.arange(first, min(first + step, count)), shape)
-        some = jax.tree.map(lambda x, index=index: np.broadcast_to(x, shape)[index], given)
-        with standard_settings():
-            _check_points(definition, reward, some)
+Points = dict[str, np.ndarray]
 
 
-def _check_points(definition: Definition, reward: str | None, given: Arguments) -> None:
-    edges, found = definition.batch(reward, given)
-    rates, start = np.asarray(found["rates"]), np.asarray(found["initial"])
-    total, values = start.sum(0)[None], np.asarray(found.get("reward", start))
-    rules = [
-        (
-            "the rate of {} must be finite and not negative",
-            rates,
-            (rates >= 0) & (rates <= LARGEST),
-        ),
-        ("initial must hold probabilities", start, start >= 0),
-        ("initial must sum to 1", total, abs(total - 1) < 1e-12),
-        (f"the reward {reward!r} must be finite", values, np.isfinite(values)),
-    ]
-    # A parameter that is NaN here is being searched for a maximum, and has no value yet.
-    searched = any(np.isnan(value_of(x)).any() for x in given.values())
-    for rule, numbers, kept in rules:
-        broken = ~(kept | (searched & np.isnan(numbers)))
-        if broken.any():
-            row, point = np.argwhere(broken)[0]
-            edge = "{} -> {}".format(*edges[row]) if numbers is rates else ""
-            at = ", ".join(f"{key}={value_of(x)[point]:g}" for key, x in given.items())
-            raise ValueError(f"{rule.format(edge)}, got {numbers[row, point]:g}{at and ' at '}{at}")
-    if (doubt := _doubt(edges, rates, start)) and doubt not in definition.warned:
-        definition.warned.add(doubt)
+class _Rule(NamedTuple):
+    says: Callable[[int], str]  # of a row
+    numbers: np.ndarray  # [row, point]
+    kept: np.ndarray
+
+
+def _sums(table: Table, groups: np.ndarray, count: int, distinct: np.ndarray) -> np.ndarray:
+    """Of the table's entries in each group."""
+    ones = np.ones(len(table))
+    return sparse.csr_array((ones, (groups, table.index)), (count, table.rows)) @ distinct
+
+
+def _first(table: Table, row: int) -> int:
+    return int(np.argmax(table.index == row))
+
+
+def _matrix_rules(network: Network, points: Points, rates: np.ndarray) -> Iterator[_Rule]:
+    graph = network.graph
+    if network.diagonal and len(network.diagonal[1]):
+        states, table = network.diagonal
+        given = _sums(table, states, graph.size, table.on_host(points))
+        out, into = (_sums(network.rates, x, graph.size, rates) for x in graph.ends(False))
+        kept = abs(given + out) <= 1e-6 * out
+        hint = ""
+        if np.allclose(given, -into, 1e-6, 0):
+            hint = " (its columns sum to 0: transpose it)"
+        elif np.allclose(given + out, 1):
+            hint = " (its rows sum to 1, like probabilities of jumps: pass rates)"
+        rule = "q[{0}, {0}] must be 0 or minus the sum of the other rates in its row" + hint
+        yield _Rule(rule.format, given, kept | (given == 0))
+    if network.blanks and len(network.blanks):
+        blanks = network.blanks.on_host(points)
+        rule = "an entry of q that is 0 for most parameters must stay 0, unless q is a dict"
+        yield _Rule(lambda _: rule, blanks, blanks == 0)
+
+
+def _rules(network: Network, measure: tuple[str, Table] | None, points: Points) -> Iterator[_Rule]:
+    rates, start = network.rates.on_host(points), network.start.on_host(points)
+    rule = "the rate of {} must be finite and not negative"
+    valid = (rates >= 0) & (rates <= LARGEST)
+    yield _Rule(lambda row: rule.format(network.edge(_first(network.rates, row))), rates, valid)
+    yield from _matrix_rules(network, points, rates)
+    first = "initial" if isinstance(network.states, range) else "the start"
+    yield _Rule(lambda _: f"{first} must hold probabilities", start, start >= 0)
+    total = np.bincount(network.start.index, minlength=len(start))[None] @ start
+    yield _Rule(lambda _: f"{first} must sum to 1", total, abs(total - 1) < 1e-12)
+    if measure:
+        values = measure[1].on_host(points)
+        yield _Rule(lambda _: f"{measure[0]} must be finite", values, np.isfinite(values))
+    if (doubt := _doubt(network, rates, start)) and doubt not in network.warned:
+        network.warned.add(doubt)
         warnings.warn(doubt, stacklevel=2)
 
 
-def _doubt(edges: np.ndarray, rates: np.ndarray, start: np.ndarray) -> str | None:
-    """What suggests that a valid chain is not the one that was meant."""
-    if len(edges) == 3:
-        square = np.column_stack([edges, rates[:, 0]])
+def check(
+    network: Network, measure: tuple[str, Table] | None, real: Arguments, whole: dict[str, int]
+) -> None:
+    """`measure` is a title and a table."""
+    shape, tables = (1, *shape_of(real)), [network.rates, network.start, network.blanks]
+    rows = max(table.rows for table in (*tables, measure and measure[1]) if table is not None)
+    rows = max(rows, network.graph.size) if network.diagonal else rows
+    count, step = math.prod(shape), 1 << max((_VALUES_AT_ONCE // max(rows, 1)).bit_length() - 1, 0)
+    # A parameter that is NaN here is being searched for a maximum, and has no value yet.
+    searched = any(np.isnan(x).any() for x in real.values())
+    for first in range(0, count, step):
+        index = np.unravel_index(np.arange(first, min(first + step, count)), shape)
+        points = {key: np.broadcast_to(x, shape)[index] for key, x in real.items()}
+        for says, numbers, kept in _rules(network, measure, points):
+            if (broken := ~(kept | (searched & np.isnan(numbers)))).any():
+                row, point = np.argwhere(broken)[0]
+                given = {key: x[point] for key, x in points.items()} | whole
+                at = ", ".join(f"{key}={x:g}" for key, x in given.items())
+                raise ValueError(f"{says(row)}, got {numbers[row, point]:g}{at and ' at '}{at}")
+
+
+def _doubt(network: Network, rates: np.ndarray, start: np.ndarray) -> str | None:
+    """What suggests that a valid list of transitions is not the one that was meant."""
+    graph = network.graph
+    if network.diagonal or not isinstance(network.states, range):
+        return None
+    if len(network.rates) == 3:
+        square = np.column_stack([graph.sources, graph.targets, rates[network.rates.index, 0]])
         if not square.diagonal().any() or (square.sum(1) == 1).all():
             return (
                 "transitions looks like a 3 × 3 matrix, but is read as three (source, target, "
                 f"rate) triples; {FROM_MATRIX}"
             )
-    stranded = np.setdiff1d(np.flatnonzero((start > 0).any(1)), edges)
-    if stranded.size:
+    named = np.bincount(np.append(graph.sources, graph.targets), minlength=graph.size) > 0
+    if (stranded := np.flatnonzero((start.max(1) > 0)[network.start.index] & ~named)).size:
         return (
             f"the chain starts in state {stranded[0]}, which no transition names, and so stays "
             "there; states are numbered from 0, and `initial` sets the start"

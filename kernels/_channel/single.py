@@ -65,11 +65,8 @@ def describe(lam: Real, mu: Real, N: Count, initial: Array, flush: Real | None) 
     )
 
 
-def dynamics(describe: Callable[..., Description], flushes: bool) -> Dynamics:
-    def graph(arguments: Arguments) -> Graph:
-        return _graph(size(arguments), flushes)
-
-    return Dynamics(describe, size, graph, check_start, recurrence_cost, TRANSFORM)
+def dynamics(describe: Callable[..., Description]) -> Dynamics:
+    return Dynamics(describe, size, check_start, recurrence_cost, TRANSFORM)
 
 
 def from_ratios(ratios: Array) -> Array:

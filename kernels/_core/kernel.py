@@ -3,7 +3,7 @@
 import contextlib
 import inspect
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, wraps
 from typing import Any, NamedTuple, ParamSpec, TypeAlias, TypeVar
@@ -60,11 +60,13 @@ class Traits:
     time_power: int | None = 0
     # What each value of a categorical output means.
     flags: tuple[str, ...] = ()
-    # The length of the trailing `state` axis, for an output that has one.
-    states: Callable[[Arguments], int] | None = None
+    # The states along the trailing `state` axis, for an output that has one.
+    states: Callable[[Arguments], Sequence[Hashable]] | None = None
     # Whether NaN is an answer, meaning "no maximum".
     may_be_nan: bool = False
-    # What a NaN means otherwise.
+    # Whether such an output says GIVEN_UP for a failure, even on its own way.
+    may_give_up: bool = False
+    # What a failure means.
     failure: str = "the numbers there leave the range of 64-bit floats"
     # Outputs that a sweep always gives along with this one.
     companions: tuple[str, ...] = ()

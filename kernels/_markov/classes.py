@@ -51,7 +51,7 @@ def closed_classes(order: Ordering, rates: Array) -> Classes:
     def searched() -> Classes:
         """Only a root is the highest state that all its successors can reach."""
         signs = jnp.array([1, -1, 1], jnp.int32)
-        _, (_, lowest, highest) = lax.scan(spread, _places(jnp.zeros(shape)), signs)
-        return Classes(lowest, highest)
+        _, found = lax.scan(spread, _places(jnp.zeros(shape)), signs)
+        return Classes(found[1], found[2])
 
     return lax.cond(live.all(), as_given, searched)

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -36,35 +36,60 @@ from .transform import Transform
 class Dynamics:
     """A family of continuous-time Markov chains.
 
-    `describe` takes the model's parameters, one value per chain, and its signature becomes that of
-    the kernels, with `t` added. `size` gives the number of states without building the `graph`,
-    and `check` any further rule. `steady_cost` is the cost of the model's own formulas for the
-    long-time values, and `transform` lets a sweep do without matrices.
+    `describe` takes the model's parameters, one value per chain. Its signature, unless another is
+    given, becomes that of the kernels, with `t` added. `size` tells the number of states without
+    listing them, and `check` raises on any further rule. `steady_cost` is the cost of the model's
+    own formulas for the long-time values, and `transform` lets a sweep do without matrices.
     """
 
     describe: Callable[..., Description]
-    size: Callable[[Arguments], int]
-    graph: Callable[[Arguments], Graph]
-    check: Callable[[Arguments], None]
+    size: Callable[[Arguments], int] | None = None
+    check: Callable[[Arguments], None] = lambda _: None
     steady_cost: Callable[[Arguments], float] = lambda _: 2.0
     transform: Transform | None = None
+    signature: inspect.Signature | None = None
 
     def __post_init__(self) -> None:
-        own = inspect.signature(self.describe)
+        own = self.signature = self.signature or inspect.signature(self.describe)
         self._names = tuple(own.parameters)
         optional = (p for p in own.parameters.values() if p.default is not p.empty)
         self._defaults = {p.name: np.array(p.default) for p in optional}
         self._limits: dict[str, Callable[..., Array] | None] = {}
         self._signature = with_parameter(own, "t", Time, FOREVER, first=True)
         self._fastest: dict[Any, np.ndarray] = {}
+        self._graphs: dict[Any, Graph] = {}
+
+    def derived(self, change: Callable[[Description], Description]) -> "Dynamics":
+        """Another family with the same parameters."""
+
+        def describe(**block: Any) -> Description:
+            if self.size:
+                limits.check_size(self.size(block), block)
+            return change(self.describe(**block))
+
+        return Dynamics(describe, check=self.check, signature=self.signature)
+
+    def _graph(self, own: Arguments) -> Graph:
+        """It depends only on the bounds of the whole numbers."""
+        if (graph := self._graphs.get(key := jax.tree.structure(own))) is None:
+            found: list[Graph] = []
+            block = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1,), x.dtype), own)
+            with standard_settings():
+                jax.eval_shape(lambda x: found.append(self.describe(**x).graph), block)
+            self._graphs = dict(list(self._graphs.items())[-31:]) | {key: (graph := found[0])}
+        return graph
+
+    def _size(self, arguments: Arguments) -> int:
+        own = {key: arguments[key] for key in self._names}
+        return self.size(own) if self.size else self._graph(own).size
 
     def _build(self, reward: str | None, block: Arguments) -> SparseProcess:
-        graph, rates, start, rewards, _ = self.describe(**block)
+        graph, rates, start, *_ = described = self.describe(**block)
         origins = np.flatnonzero(start.any(1)) if isinstance(start, np.ndarray) else None
         # A traced rate cannot be refused. A bad one gives NaN, for its own chain alone.
         valid = ((rates >= 0) & (rates < jnp.inf)).all(0)
         start = jnp.where(valid, start, jnp.nan)
-        column = None if reward is None else jnp.asarray(rewards[reward])
+        column = None if reward is None else jnp.asarray(described.reward(reward))
         process = SparseProcess(graph, jnp.where(valid, rates, 0.0), start, column, origins)
         return process.broadcast(max(x.shape[1] for x in jax.tree.leaves((start, column))))
 
@@ -87,8 +112,8 @@ class Dynamics:
     def chains(self, reward: str | None, arguments: Arguments) -> Chains:
         own = {key: arguments[key] for key in self._names}
         sparse = functools.partial(self._build, reward)
-        limits.check_size(size := self.size(own), own)
-        graph = functools.partial(self.graph, own)
+        limits.check_size(size := self._size(own), own)
+        graph = functools.partial(self._graph, own)
         return Chains(lambda x: sparse(x).dense(), sparse, size, own, graph, self._fastest_at)
 
     def _pose(
@@ -145,6 +170,26 @@ class Dynamics:
         )
         return Kernel(name, self._signature, compute, traits)
 
+    def _limit(
+        self, reward: str | None, formula: Callable[..., Array] | None, arguments: Arguments
+    ) -> Array:
+        if formula is None:
+            return steady.long_run(self.chains(reward, arguments))
+        value = formula(**{key: arguments[key] for key in self._names})
+        return value if reward is None else value[..., None]
+
+    def distribution(
+        self,
+        formula: Callable[..., Array] | None = None,
+        labels: Callable[[Arguments], Sequence[Hashable]] | None = None,
+    ) -> Kernel:
+        """The kernel `probability`. A `formula` for the long-time value spares the elimination."""
+        traits = Traits(
+            "probability of the state", states=labels or (lambda x: range(self._size(x)))
+        )
+        limit = functools.partial(self._limit, None, formula)
+        return self._kernel("probability", traits, None, limit, closed=bool(formula))
+
     def expected(
         self,
         name: str,
@@ -153,17 +198,7 @@ class Dynamics:
         formula: Callable[..., Array] | None = None,
         shortcuts: Mapping[str, Shortcut] | None = None,
     ) -> Kernel:
-        """The kernel for the mean of a reward, or for the distribution if named `probability`.
-
-        `formula` gives the long-time value, which spares the elimination.
-        """
-        reward = None if name == "probability" else name
-
-        def at_infinity(arguments: Arguments) -> Array:
-            if formula is None:
-                return steady.long_run(self.chains(reward, arguments))
-            value = formula(**{k: arguments[k] for k in self._names})
-            return value if reward is None else value[..., None]
+        """The kernel for the mean of a reward, or for the rate of a count."""
 
         def checked_peak(arguments: Arguments) -> Pair:
             _, time, height, failed = self.peak(name, "time", arguments)
@@ -173,8 +208,8 @@ class Dynamics:
         shortcuts = {"t": lambda **given: checked_peak(given)[0], **(shortcuts or {})}
         searches = {"t": Search(checked_peak, **self.peak_traits(name, "time"))}
         traits = Traits(long_name, time_power, shortcuts=shortcuts, searches=searches)
-        traits = traits if reward else Traits(long_name, time_power, states=self.size)
-        return self._kernel(name, traits, reward, at_infinity, closed=bool(formula))
+        limit = functools.partial(self._limit, name, formula)
+        return self._kernel(name, traits, name, limit, closed=bool(formula))
 
     def cumulative(self, rate: Kernel) -> Kernel:
         """The kernel for the integral over (0, t) of one of the `expected` kernels."""

@@ -7,7 +7,7 @@ cycle, which are the stationary weights. Nothing is subtracted. docs/methods.md 
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -94,7 +94,7 @@ def _occupation(plan: Fronts, rates: Array) -> Pair:
     height, width = plan.shape
     schedule = Schedule(*map(constant, plan.schedule))
 
-    def eliminate(front: Array, step: tuple[Array, ...]) -> Pair:
+    def eliminate(front: Array, step: tuple[Any, ...]) -> Pair:
         new, entries, rows, columns = step
         front = front.ravel().at[entries].add(new, mode="promise_in_bounds").reshape(height, width)
         stays = [
@@ -107,7 +107,7 @@ def _occupation(plan: Fronts, rates: Array) -> Pair:
         visits = jnp.where(stays[0][:, None], inflow, 0.0) @ _mean_times(among, outflow.sum(1))
         return jnp.where(stays[0][:, None] & stays[1], front + visits @ outflow, 0.0), visits
 
-    def restore(known: Pair, step: Pair) -> tuple[Pair, Pair]:
+    def restore(known: Pair, step: tuple[Any, Any]) -> tuple[Pair, Pair]:
         (mantissas, exponents), (visits, rows) = known, step
         terms = mantissas[:, :, None] * visits
         top = jnp.where(terms > 0, exponents[:, :, None], _NO_EXPONENT).max(1)

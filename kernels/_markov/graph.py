@@ -5,7 +5,7 @@ The graph is fixed when a kernel is compiled, and only the rates on its edges ar
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +60,7 @@ class Graph:
         return jax.ops.segment_sum(values, constant(self.sources[edges]), self.size)
 
 
-def constant(indices: np.ndarray) -> Array | np.ndarray:
+def constant(indices: np.ndarray) -> Any:
     """Indices, hidden from the compiler if it would take seconds to compute with them."""
     indices = np.asarray(indices, np.int32)
     return lax.optimization_barrier(indices) if indices.size > 512 else indices

@@ -101,8 +101,8 @@ def ordering(graph: Graph) -> Ordering:
     tried = [_towards_roots(graph, place) for place in sorted(_candidates(graph), key=area)[:4]]
     place, roots = min(tried, key=lambda found: area(found[0]))
     placed, roots = Graph(graph.size, place[graph.sources], place[graph.targets]), place[roots]
-    reached = (_reachable_roots(placed, np.sort(roots)[::way]) for way in (1, -1))
-    return Ordering(place, placed, *reached, area(place))
+    lowest, highest = (_reachable_roots(placed, np.sort(roots)[::way]) for way in (1, -1))
+    return Ordering(place, placed, lowest, highest, area(place))
 
 
 def slots(graph: Graph, block: int, rows: bool) -> np.ndarray:

@@ -68,6 +68,7 @@ def maximum(base: Kernel, name: str) -> tuple[Kernel, Kernel]:
         base.traits.time_power,
         states=base.traits.states,
         may_be_nan=True,
+        may_give_up=True,
         failure=base.traits.failure,
         check=lambda arguments: base.traits.check(scan.completed(base, name, arguments)),
         cost=search.cost,

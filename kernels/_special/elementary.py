@@ -27,7 +27,9 @@ def choose(condition: Array, a: T, b: T) -> T:
 
 def if_needed(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`lax.cond`, except that under `vmap` too it does no work unless some member needs it."""
-    loop = lax.while_loop(lambda x: x[0], lambda _: (False, compute()), (needed, otherwise))
+    loop = lax.while_loop(
+        lambda x: x[0], lambda _: (jnp.array(False), compute()), (needed, otherwise)
+    )
     return loop[1]
 
 

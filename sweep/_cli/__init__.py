@@ -27,6 +27,7 @@ usage: clogsweep [KEY=VALUE ...]             run a study, or a model over a grid
 keys:
   study=NAME            start from a named study; without study or model, the default one
   model=NAME            start from nothing, with this model
+  chain=FILE.py:NAME    the same with your own Chain; this runs the file
   grid.NAME=AXIS        a number, [1,2,3], lin:a:b:n, log:a:b:n or int:a:b; null drops it
   points=FILE.csv       parameters that vary together
   outputs=[A,B]         a model's own, dA_dX, X_at_max_A or max_A_over_X

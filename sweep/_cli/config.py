@@ -7,7 +7,7 @@ ever resolved, so a config can neither name code to run nor read the environment
 import contextlib
 import re
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,9 +29,9 @@ Settings = dict[str, Any]
 KEYS = (
     *("study", "model", "grid", "points", "outputs", "store", "method", "seed", "samples"),
     *("overwrite", "extend", "dry_run", "executor", "scheduler", "workers", "device"),
-    *("plot", "optimize"),
+    *("plot", "optimize", "chain"),
 )
-_PATHS = ("store", "points", "scheduler")
+_PATHS = ("store", "points", "scheduler", "chain")
 _PARAMETERS = {k for m in MODELS.values() for k in m.parameters | (m.simulated or m).parameters}
 
 
@@ -58,7 +58,7 @@ def _check_launcher(name: str) -> None:
         )
 
 
-def _override(word: str, multirun: bool) -> Override:
+def _override(word: str, multirun: bool, parameters: Collection[str]) -> Override:
     """One word of the command line, with its key in the known spelling."""
     key, _, value = word.partition("=")
     if word.lstrip("+~").startswith(("hydra.", "hydra/")):
@@ -68,7 +68,7 @@ def _override(word: str, multirun: bool) -> Override:
     if parse.match(top, KEYS) is None and (parameter := parse.match(top, _PARAMETERS)):
         raise ValueError(f"unknown key {top!r}; did you mean 'grid.{parameter}'?")
     top = parse.choice(top, KEYS, "key")
-    key = ".".join([top, *(parse.match(part, _PARAMETERS) or part for part in rest)])
+    key = ".".join([top, *(parse.match(part, parameters) or part for part in rest)])
     value = "null" if word.startswith("~") else value
     if not value.strip():
         raise ValueError(f"{key} must have a value, got none")
@@ -98,20 +98,25 @@ def _override(word: str, multirun: bool) -> Override:
     return Override(key, text, swept)
 
 
-def _spelled(settings: Any, where: str) -> Settings:
+def _spelled(settings: Any, where: str, parameters: Collection[str]) -> Settings:
     found = parse.keyed(settings, KEYS, "key", where)
+    if "chain" in found:
+        raise ValueError(
+            "chain must be given on the command line, since a file of settings runs no code; got "
+            f"chain: {parse.brief(found['chain'])}"
+        )
     if found.get("grid") is not None:
         grid = found["grid"]
         names = grid if isinstance(grid, dict) else ()
-        known = [*_PARAMETERS, *(k for k in names if not parse.match(k, _PARAMETERS))]
+        known = [*parameters, *(k for k in names if not parse.match(k, parameters))]
         found["grid"] = parse.keyed(grid, known, "parameter", "grid")
     return found
 
 
-def _read_file(path: Path) -> Settings:
+def _read_file(path: Path, parameters: Collection[str]) -> Settings:
     given = read_yaml(path)
     try:
-        settings = _spelled(given, "the file")
+        settings = _spelled(given, "the file", parameters)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     points = settings.get("points")
@@ -125,13 +130,19 @@ class Invocation:
 
     def __init__(self, file: Path | None, given: list[str], multirun: bool) -> None:
         self.file, self.multirun = file, multirun
-        self.own = _read_file(file) if file else {}
-        self.overrides = [_override(word, multirun) for word in given]
+        chain = any(parse.match(word.partition("=")[0].lstrip("+"), ["chain"]) for word in given)
+        parameters = () if chain else _PARAMETERS  # a chain has its own names
+        self.own = _read_file(file, parameters) if file else {}
+        self.overrides = [_override(word, multirun, parameters) for word in given]
         keys = [override.key for override in self.overrides if override.key != "hydra"]
         if twice := [key for key in keys if keys.count(key) > 1]:
             raise ValueError(f"{twice[0]} must be given once, got it {keys.count(twice[0])} times")
+        if chain and "model" in keys:
+            raise ValueError("model and chain must not both be given, got both")
         self.keys = keys
-        study = self.own.pop("study", None) or (None if file or "model" in keys else "default")
+        study = self.own.pop("study", None) or (
+            None if file or chain or "model" in keys else "default"
+        )
         self._texts = [override.text for override in self.overrides]
         if study and "study" not in keys:
             self._texts.insert(0, f"study={parse.choice(study, studies(), 'study')}")

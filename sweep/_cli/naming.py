@@ -14,7 +14,7 @@ from .._update.compare import distance
 from .config import Invocation, Settings
 
 # Overrides of these change what is computed, and so the name of the default store.
-_DEFINING = ("model", "grid", "points", "outputs", "method", "seed", "samples", "optimize")
+_DEFINING = ("model", "chain", "grid", "points", "outputs", "method", "seed", "samples", "optimize")
 
 
 def _lookup(settings: Settings, key: str) -> Any:
@@ -30,6 +30,7 @@ def _digest(value: Any) -> str:
 
 def _default(invocation: Invocation, settings: Settings, request: Request) -> str:
     name = settings.get("study", request.model.name.split()[0])
+    name = str(settings.get("chain", name)).rpartition(":")[2]
     changed = any(o.key.startswith(_DEFINING) and not o.swept for o in invocation.overrides)
     stem = f"results/{invocation.file.stem if invocation.file else name}"
     extend, overwrite = (parse.switch(settings.get(k, False), k) for k in ("extend", "overwrite"))

@@ -17,7 +17,7 @@ from .._request import Request, make_request
 from .._results import labels
 from .._run import carry_out
 from .._system.progress import say, stage
-from . import console
+from . import chain_file, console
 from .commands import picture_path
 from .config import Invocation, Settings
 from .naming import store_path
@@ -31,9 +31,10 @@ def launch(file: Path | None, overrides: list[str], multirun: bool) -> None:
 
 
 def _request(settings: Settings) -> Request:
-    if "model" not in settings:
+    if "model" not in settings and "chain" not in settings:
         raise ValueError("model must be given, got none; `clogsweep models` lists them")
-    source, outputs, get = settings["model"], settings.get("outputs"), settings.get
+    source = chain_file.load(settings["chain"]) if "chain" in settings else settings["model"]
+    outputs, get = settings.get("outputs"), settings.get
     if "optimize" in settings:
         from .._optimize.problem import Problem
 

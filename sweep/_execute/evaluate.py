@@ -44,7 +44,11 @@ def evaluate(job: Job, selection: Selection, device: Any, kept: Box | None = Non
         values = retry.values()
     elif job.route:
         return {name: y[crop] for name, y in values.items()}
-    return {k: pad_states(job, _without_nan(job, k, y, selection, crop)) for k, y in values.items()}
+    values = {name: _without_nan(job, name, y, selection, crop) for name, y in values.items()}
+    if not job.states:
+        return values
+    places = job.state_places(job.arguments(selection))
+    return {name: pad_states(job, y, places) for name, y in values.items()}
 
 
 def full_tile(job: Job, box: Box) -> Box:
@@ -59,17 +63,18 @@ def evaluate_tile(job: Job, box: Box, device: Any) -> Values:
     return evaluate(job, full, device, tuple(kept))
 
 
-def pad_states(job: Job, y: np.ndarray) -> np.ndarray:
+def pad_states(job: Job, y: np.ndarray, places: slice | list[int]) -> np.ndarray:
     """States that a smaller chain lacks have probability 0, and so no maximum."""
-    if not job.states or y.shape[-1:] == job.states:
+    if y.shape[-1:] == job.states and isinstance(places, slice):
         return y
-    widths = [(0, 0)] * (y.ndim - 1) + [(0, job.states[0] - y.shape[-1])]
-    return np.pad(y, widths, constant_values=np.nan if job.kernel.traits.may_be_nan else 0.0)
+    padded = np.full(y.shape[:-1] + job.states, np.nan if job.kernel.traits.may_be_nan else 0.0)
+    padded[..., places] = y
+    return padded
 
 
 def _without_nan(job: Job, name: str, y: np.ndarray, selection: Selection, crop: Any) -> np.ndarray:
     traits, shape, y = job.request.kernels[name].traits, y.shape[: len(job.dims)], y[crop]
-    failed = y == GIVEN_UP if traits.may_be_nan else np.isnan(y.min())
+    failed = traits.may_give_up & (y == GIVEN_UP) if traits.may_be_nan else np.isnan(y.min())
     if not failed.any():
         return y
     index = tuple(np.argwhere(failed if traits.may_be_nan else np.isnan(y))[0][: len(job.dims)])

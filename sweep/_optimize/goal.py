@@ -90,7 +90,7 @@ class Goal(NamedTuple):
 
     def _made_up(self, model: Model, sizes: Arguments) -> dict[str, np.ndarray]:
         counts = {name: kernel.traits.states for name, kernel in self.kernels(model).items()}
-        states = {name: (count(sizes),) for name, count in counts.items() if count}
+        states = {name: (len(count(sizes)),) for name, count in counts.items() if count}
         random = np.random.RandomState(0)
         return {name: random.lognormal(0, 2, (64, *states.get(name, ()))) for name in self.inputs}
 

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeAlias
@@ -10,6 +10,7 @@ from typing import TypeAlias
 import numpy as np
 
 from .._request import Request
+from ..kernels._core import states
 from ..kernels._core.autodiff import Arguments
 from ..kernels._core.kernel import Kernel
 from ..kernels._core.parameters import Count, Parameter, Times
@@ -132,10 +133,27 @@ class Domain:
             yield arguments | {key: Count(x, int(x.max())) for key, x in counts.items()}
 
     @cached_property
+    def _states(self) -> Sequence[Hashable]:
+        listed = self.kernel.traits.states
+        return states.union(map(listed, self.variants())) if listed else ()
+
+    @cached_property
     def states(self) -> tuple[int, ...]:
         """The length of the trailing `state` dimension, if there is one."""
-        count = self.kernel.traits.states
-        return (max(map(count, self.variants())),) if count else ()
+        return (len(self._states),) if self._states else ()
+
+    @cached_property
+    def state_labels(self) -> dict[str, np.ndarray]:
+        return states.coordinates(self._states)
+
+    def state_places(self, arguments: Arguments) -> slice | list[int]:
+        """Where along that dimension the states belong that the kernel gives for these."""
+        assert self.kernel.traits.states is not None
+        own = self.kernel.traits.states(arguments)
+        if isinstance(own, range) or len(own) == len(self._states):
+            return slice(len(own))
+        place = {state: i for i, state in enumerate(self._states)}
+        return [place[state] for state in own]
 
     @property
     def nbytes(self) -> int:

@@ -42,9 +42,15 @@ def coordinates(plan: Plan) -> dict[str, Coordinate]:
     for name, column in plan.request.carried.items():
         labels = {"long_name": column.long_name} | ({"units": column.units} if column.units else {})
         found[name] = Coordinate((POINT,), column.values, labels)
-    if states := max(job.states for job in plan.jobs):
-        found[STATE] = Coordinate((STATE,), np.arange(*states), _labels("state", 0))
+    for name, values in _state_labels(plan).items():
+        found[name] = Coordinate((STATE,), values, _labels(name.replace("_", " ", 1), 0))
     return found
+
+
+def _state_labels(plan: Plan) -> dict[str, np.ndarray]:
+    job, request = max(plan.jobs, key=lambda job: job.states), plan.request
+    taken = {*request.parameters, *request.model.outputs, *request.carried}
+    return {k: x for k, x in job.state_labels.items() if k not in taken} if job.states else {}
 
 
 def output_dims(plan: Plan, name: str) -> tuple[str, ...]:
@@ -91,10 +97,13 @@ def fingerprint(request: Request) -> dict[str, str]:
     return {key: digest.rounded for key, digest in request.identity.items()}
 
 
-def root_attrs(request: Request, environments: list[dict[str, Any]]) -> dict[str, Any]:
+def root_attrs(plan: Plan, environments: list[dict[str, Any]]) -> dict[str, Any]:
     """Provenance is one string, since netCDF takes no nested attributes."""
+    request, states = plan.request, _state_labels(plan)
     carried = {name: axes.digest(column.values) for name, column in request.carried.items()}
     asked = resolved(request) | ({"carried": carried} if carried else {})
+    if states and not (len(states) == 1 and np.array_equal(x := states[STATE], range(x.size))):
+        asked["states"] = {name: axes.digest(values) for name, values in states.items()}
     record = {"format": FORMAT, "request": asked, "environments": environments}
     record |= {"fingerprint": fingerprint(request)} if request.identity else {}
     return {
@@ -113,4 +122,4 @@ def assemble(plan: Plan, arrays: Mapping[str, np.ndarray], hardware: str) -> "xr
         if name in arrays
     }
     coords = {name: tuple(coordinate) for name, coordinate in coordinates(plan).items()}
-    return xr.Dataset(outputs, coords, root_attrs(plan.request, [environment(hardware)]))
+    return xr.Dataset(outputs, coords, root_attrs(plan, [environment(hardware)]))

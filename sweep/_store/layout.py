@@ -127,7 +127,8 @@ class Layout:
 
     @property
     def coordinates(self) -> list[str]:
-        return self.parameters + self.carried + ["state"] * ("state" in self.nodes)
+        states = [name for name in self.request.get("states", ["state"]) if name in self.nodes]
+        return self.parameters + self.carried + states
 
     @property
     def arrays(self) -> list[str]:
@@ -216,8 +217,9 @@ class Layout:
         values = self.values(name)
         if values is None:
             return None
-        if name == "state":
-            return values if self.inferred or (values == np.arange(values.size)).all() else None
+        if name in (recorded := self.request.get("states", {"state": None})):
+            wanted = recorded[name] or axes.digest(np.arange(values.size))
+            return values if self.inferred or axes.digest(values) == wanted else None
         return values if self.records(name, values) else None
 
     def records(self, name: str, values: np.ndarray) -> bool:

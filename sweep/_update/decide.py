@@ -113,7 +113,7 @@ def _switch(
             f"{' and '.join(alike[:2])}; rename one"
         )
 
-    attrs = labels.root_attrs(plan.request, _environments(kept, executor))
+    attrs = labels.root_attrs(plan, _environments(kept, executor))
     attrs["coordinates"] = " ".join(name for name, c in coordinates.items() if c.dims != (name,))
     layout = Layout(folder, attrs, nodes)
     changed = set(before.coordinates) - set(before.carried) - same if before else set()

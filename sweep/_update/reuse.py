@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._execute.evaluate import Values, evaluate, evaluate_tile, pad_states
-from .._plan.domain import Box, Selection
+from .._plan.domain import STATE, Box, Selection
 from .._plan.job import Job
 from .._store.layout import Layout, chunk_of, dims_of
 
@@ -59,7 +59,14 @@ class Reuse:
             return None
         old = old.transpose(*map(had.index, dims), *(i for i, d in enumerate(had) if d not in dims))
         added = [i for i, dim in enumerate(job.dims) if dim not in had]
-        return pad_states(job, np.expand_dims(old, added))
+        old = np.expand_dims(old, added)
+        if not job.states:
+            return old
+        place = {label: i for i, label in enumerate(job.state_labels[STATE].tolist())}
+        labels = self.before.coordinate(STATE)
+        if labels is None or not place.keys() >= set(labels.tolist()):
+            return None
+        return pad_states(job, old, [place[label] for label in labels.tolist()])
 
     def _exists(self, name: str, index: tuple[Any, ...]) -> bool:
         """Whether the chunks under an index are there, so that NaN in them is an answer."""

@@ -82,7 +82,7 @@ def test_a_changed_chain_is_noticed_in_memory_and_in_a_store(tmp_path):
             r"rate of 0 -> 1 must be .* not negative, got -1\.5 at a=2\.5",
         ),
         ((lambda a: [(0, -1, a)],), "state must be from 0 to 499999.* got -1"),
-        ((lambda a: [(0, 10**6, a)],), "at most 500000 states, got 1000000"),
+        ((lambda a: [(0, 10**6, a)],), "at most 500,000 states, got 1000000"),
         ((lambda a: [(0, 1.5, a)],), "state must be an integer, got 1.5"),
         ((lambda a: [(0, a)],), r"must be \(source, target, rate\)"),
         ((lambda a: [(0, 2, a)], {"r": [1, 2]}), "one value for each of the 3 states.* got 2"),

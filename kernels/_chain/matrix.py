@@ -1,0 +1,154 @@
+"""Reading a chain from a matrix of rates or a generator, in any of the usual forms."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy import sparse
+
+from .._markov.graph import Graph
+from .._markov.limits import check_size
+from .network import Network, read_start, state_number
+from .parts import Call, Part
+from .recording import Symbol
+from .table import Entries, Table
+
+# Values at which a function is tried, to see which entries it can fill, or whether it is linear.
+_PROBES = np.array([0.37, 2.9, 1.3e-3, 710.0, 0.81, 4.1e-7, 6.3e6, -1.7])
+
+
+class _Matrix(NamedTuple):
+    size: int
+    rows: np.ndarray
+    columns: np.ndarray
+    values: Any  # a list or a vector, of numbers or symbols
+    blanks: Table | None = None
+
+
+def _order(shape: tuple[int, ...]) -> int:
+    if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
+        raise ValueError(f"q must be a square matrix, got shape {tuple(shape)}")
+    check_size(shape[0], {})
+    return shape[0]
+
+
+def _probes(names: Sequence[str]) -> dict[str, np.ndarray]:
+    """Each in turn for all parameters, and then mixed."""
+    random = np.random.RandomState(0)
+    return {name: np.append(_PROBES, random.permutation(_PROBES)) for name in names}
+
+
+def _from_symbols(q: Symbol, names: Sequence[str]) -> _Matrix:
+    size, table = _order(q.shape), Table(q, "q")
+    with jax.core.eval_context():
+        filled = (table.on_host(_probes(names)) != 0).any(1)[table.index] | (size <= 16)
+    places, blanks = np.flatnonzero(filled), Table(Entries(q, np.flatnonzero(~filled)), "q")
+    return _Matrix(size, places // size, places % size, Entries(q, places), blanks)
+
+
+def _from_entries(size: int, entries: Mapping[Any, Any]) -> _Matrix:
+    kept = {key: x for key, x in entries.items() if type(x) is Symbol or np.any(x != 0)}
+    rows, columns = np.array(list(kept), int).reshape(-1, 2).T
+    return _Matrix(size, rows, columns, list(kept.values()))
+
+
+def _read(q: Any, names: Sequence[str]) -> _Matrix:
+    if isinstance(q, _Matrix):
+        return q
+    if type(q) is Symbol:
+        return _from_symbols(q, names)
+    if isinstance(q, Mapping):
+        if odd := [key for key in q if not (isinstance(key, tuple) and len(key) == 2)]:
+            raise ValueError(f"a key of q must be (source, target), got {odd[0]!r:.80}")
+        ends = [state_number(end, f"the entry {key}") for key in q for end in key]
+        return _from_entries(max(ends, default=0) + 1, q)
+    if hasattr(q, "to_bcoo") or hasattr(q, "n_batch"):  # JAX's sparse matrices
+        q = q.to_bcoo() if hasattr(q, "to_bcoo") else q
+        (inside,) = np.nonzero((np.asarray(q.indices) < _order(q.shape)).all(1))
+        data = Entries(q.data, inside) if type(q.data) is Symbol else np.asarray(q.data)[inside]
+        rows, columns = np.asarray(q.indices, int)[inside].T
+        return _Matrix(q.shape[0], rows, columns, data)
+    if isinstance(q, list | tuple) and all(hasattr(row, "__len__") for row in q):
+        for row in q:
+            _order((len(q), len(row)))
+        entries = {(i, j): x for i, row in enumerate(q) for j, x in enumerate(row)}
+        return _from_entries(_order((len(q), len(q))), entries)
+    size = _order(np.shape(q))
+    if (q := q if sparse.issparse(q) else np.asarray(q)).dtype.kind not in "biuf":
+        raise ValueError(f"q must hold real numbers, got {q.dtype}")
+    q = sparse.csr_array(q.astype(float))
+    q.sum_duplicates()
+    q.eliminate_zeros()
+    rows, columns = np.array(q.tocoo().coords, int)
+    return _Matrix(size, rows, columns, q.data)
+
+
+def _linear(function: Callable[..., Any], symbols: Mapping[str, Symbol]) -> _Matrix:
+    """A function in NumPy or SciPy cannot take symbols, but can be read if it is linear in them."""
+
+    def at(point: Mapping[str, float]) -> Any:
+        found = _read(function(**{name: float(point.get(name, 0)) for name in symbols}), ())
+        values = np.asarray(found.values, float)
+        return sparse.csr_array((values, (found.rows, found.columns)), (found.size,) * 2)
+
+    probes = [
+        dict(zip(symbols, x, strict=True)) for x in np.array([*_probes(list(symbols)).values()]).T
+    ]
+    base, large = at({}), 2.0**40
+    if any(at(point).shape != base.shape for point in probes[:2]):
+        raise ValueError("a parameter sets the size")
+    slopes = {name: (at({name: large}) - base) / large for name in symbols}
+    for point in probes:
+        terms = [base, *(point[name] * slope for name, slope in slopes.items())]
+        if (abs(at(point) - sum(terms)) - 1e-13 * sum(map(abs, terms))).max() > 0:
+            raise ValueError("it is not linear")
+    entries: dict[tuple[int, int], Any] = dict(base.todok())
+    for name, slope in slopes.items():
+        for key, factor in slope.todok().items():
+            term = factor.item() * symbols[name]
+            entries[key] = entries[key] + term if key in entries else term
+    return _from_entries(base.shape[0], dict(sorted(entries.items())))
+
+
+class MatrixPart(Part):
+    def bound(self, values: Mapping[str, Any]) -> Callable[..., Any]:
+        function = super().bound(values)
+        symbols = {key: x for key in self.parameters if type(x := values[key]) is Symbol}
+
+        def matrix() -> _Matrix:
+            try:
+                return _read(function(), list(symbols))
+            except Exception:
+                with contextlib.suppress(Exception):
+                    return _linear(function, symbols)
+                raise
+
+        return matrix
+
+
+def _some(values: Any, chosen: np.ndarray) -> Table:
+    if isinstance(values, Entries):
+        return Table(values._replace(places=values.places[chosen]), "q")
+    picked = values[chosen] if isinstance(values, np.ndarray) else [values[i] for i in chosen]
+    return Table(picked, "an entry of q")
+
+
+def _network(labels: Sequence[Hashable] | None, q: Call, initial: Call) -> Network:
+    size, rows, columns, values, blanks = q(lambda matrix: matrix)
+    if labels is not None and not len(labels) == len(set(labels)) == size:
+        raise ValueError(
+            f"states must name each of the {size} rows of q once, got {len(set(labels))} names "
+            f"in a list of {len(labels)}"
+        )
+    states = range(size) if labels is None else labels
+    moves, stays = np.flatnonzero(rows != columns), np.flatnonzero(rows == columns)
+    graph, diagonal = Graph(size, rows[moves], columns[moves]), (rows[stays], _some(values, stays))
+    start = read_start(initial, states)
+    return Network(graph, states, _some(values, moves), start, diagonal, blanks)
+
+
+def reader(labels: Sequence[Hashable] | None) -> Callable[[Call, Call], Network]:
+    return functools.partial(_network, None if labels is None else list(labels))

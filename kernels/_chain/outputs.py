@@ -1,0 +1,107 @@
+"""The kernels of a user's chain."""
+
+import functools
+import inspect
+from collections.abc import Hashable, Sequence
+from typing import Annotated, Any
+
+import jax
+import numpy as np
+
+from .._core.autodiff import Arguments
+from .._core.digest import Digest
+from .._core.kernel import Kernel, standard_settings
+from .._core.parameters import LARGEST, Parameter, is_traced
+from .._markov import counting, passage
+from .._markov.description import Description
+from .._markov.dynamics import Dynamics
+from .._model import Model
+from . import checks
+from .definition import Measure
+from .identity import identity
+from .network import Network
+from .parts import NeedsNumbers
+from .reader import LARGEST_WHOLE, UNTRACEABLE, Reader
+from .table import Table
+
+
+class _Family:
+    """The chain with one of its measures, or with none, for any values of their parameters."""
+
+    def __init__(self, reader: Reader, whole: frozenset[str], measure: Measure | None) -> None:
+        self.reader, self.measure = reader, measure
+        self.names = reader.definition.names(measure)
+        self.whole = [name for name in self.names if name in whole]
+
+    def _parameter(self, name: str) -> inspect.Parameter:
+        rule = Parameter(name, None, minimum=-LARGEST)
+        if name in self.whole:
+            rule = Parameter(name, 0, "shape", -LARGEST_WHOLE, LARGEST_WHOLE, reason=UNTRACEABLE)
+        kind, default = (
+            inspect.Parameter.POSITIONAL_OR_KEYWORD,
+            self.reader.definition.defaults[name],
+        )
+        return inspect.Parameter(name, kind, default=default, annotation=Annotated[Any, rule])
+
+    def _split(self, given: Arguments) -> tuple[dict[str, int], Arguments]:
+        real = {name: given[name] for name in self.names if name not in self.whole}
+        return {name: given[name].largest for name in self.whole}, real
+
+    def _read(self, whole: dict[str, int]) -> tuple[Network, Table | None]:
+        try:
+            network = self.reader.network(whole)
+            return network, self.reader.measure(self.measure, whole) if self.measure else None
+        except NeedsNumbers as needed:
+            at = ", ".join(f"{name}={value}" for name, value in whole.items())
+            raise ValueError(
+                f"{needed.args[0]} must be a real number for all of the grid or for none, got a "
+                f"need for a whole one at {at}: {UNTRACEABLE}"
+            ) from None
+
+    def _describe(self, /, **given: Any) -> Description:
+        whole, real = self._split(given)
+        network, table = self._read(whole)
+        found = Description(
+            network.graph, network.rates.values(real), network.start.values(real), {}
+        )
+        if self.measure is None or table is None:
+            return found
+        field: Arguments = {f"{self.measure[0]}s": {self.measure[1]: table.values(real)}}
+        return found._replace(**field)
+
+    def _check(self, given: Arguments) -> None:
+        whole, real = self._split(given)
+        network, table = self._read(whole)
+        if is_traced(real):
+            return
+        titled = None if table is None else ("the {} {!r}".format(*self.measure or ()), table)
+        key = self.measure, *whole.items(), Digest.of(real.values()), *map(np.shape, real.values())
+        with standard_settings(), jax.core.eval_context():
+            self.reader.once(key, lambda: checks.check(network, titled, real, whole))
+
+    def _states(self, given: Arguments) -> Sequence[Hashable]:
+        return self._read(self._split(given)[0])[0].states
+
+    def kernels(self) -> list[Kernel]:
+        signature = inspect.Signature([self._parameter(name) for name in self.names])
+        dynamics = Dynamics(self._describe, check=self._check, signature=signature)
+        if self.measure is None:
+            return [dynamics.distribution(labels=self._states)]
+        kind, name = self.measure
+        if kind == "target":
+            return passage.kernels(dynamics, name)
+        if kind == "reward":
+            return [
+                mean := dynamics.expected(name, f"mean {name}", None),
+                dynamics.cumulative(mean),
+            ]
+        rate = dynamics.expected(name, f"rate of {name}", -1)
+        total = dynamics.cumulative(rate)
+        return [rate, total, counting.variance(dynamics, name, total, f"total of {name}")]
+
+
+def model(reader: Reader, whole: frozenset[str]) -> Model:
+    families = (_Family(reader, whole, x) for x in (*reader.definition.measures, None))
+    outputs = [kernel for family in families for kernel in family.kernels()]
+    digests = functools.partial(identity, reader, whole)
+    return Model("chain", "a user's own chain", outputs, identity=digests)

@@ -1,0 +1,182 @@
+"""Recording the arithmetic in a user's functions, at a cost in JAX that does not grow with edges.
+
+The functions get a `Symbol` for each real parameter. An expression that has been seen before gives
+the same symbol again, and those that differ only in their numbers, as `k * mu` does for each k,
+are the rows of one `Operation`. A million edges then replay as a few operations on arrays.
+"""
+
+import contextlib
+import itertools
+import numbers
+import operator
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+_SCALAR = jax.core.ShapedArray((), np.float64)
+_serial = itertools.count()
+
+
+class Operation:
+    """A function, applied in each row to earlier operations' rows or to constants."""
+
+    def __init__(self, function: Any, inputs: Sequence["Operation | None"], aval: Any) -> None:
+        self.function, self.inputs, self.aval = function, inputs, aval
+        self.serial = next(_serial)
+        self.rows: list[tuple[Any, ...]] = []  # for each input a row, or else the constant
+        self.symbols: dict[Hashable, Symbol] = {}
+
+
+def _arithmetic(name: str, reflected: bool = False) -> Callable[["Symbol", Any], Any]:
+    """On plain numbers this goes around `jax.numpy`, which takes a hundred times longer."""
+    function, general = getattr(operator, name), f"__{'r' * reflected}{name}__"
+
+    def method(self: "Symbol", other: Any) -> Any:
+        if type(other) is Symbol:
+            plain = other.aval is _SCALAR
+        elif plain := isinstance(other, (int, float, numbers.Real, np.bool_)):
+            other = float(other)
+        if not plain or self.aval is not _SCALAR:
+            return getattr(jax.core.Tracer, general)(self, other)
+        vanishes = name == "mul" or (name == "truediv" and reflected)
+        if vanishes and type(other) is float and other == 0:
+            return np.float64(0)  # so that a move at this rate is seen to be none
+        operands = (other, self) if reflected else (self, other)
+        return self._trace.apply(name, function, operands, _SCALAR)
+
+    return method
+
+
+class Symbol(jax.core.Tracer):
+    __slots__ = ("operation", "row")
+    _trace: "Recorder"
+    aval: Any
+
+    def __init__(self, recorder: "Recorder", operation: Operation, row: int) -> None:
+        super().__init__(recorder, operation.aval)
+        self.operation, self.row = operation, row
+
+    def __repr__(self) -> str:
+        return "<a value that depends on parameters>"
+
+    __add__, __radd__ = _arithmetic("add"), _arithmetic("add", True)
+    __sub__, __rsub__ = _arithmetic("sub"), _arithmetic("sub", True)
+    __mul__, __rmul__ = _arithmetic("mul"), _arithmetic("mul", True)
+    __truediv__, __rtruediv__ = _arithmetic("truediv"), _arithmetic("truediv", True)
+
+    def __getitem__(self, index: Any) -> Any:
+        places = index if isinstance(index, tuple) else (index,)
+        whole = all(type(i) is int or isinstance(i, np.integer) for i in places)
+        if not whole or len(places) > self.ndim:
+            return super().__getitem__(index)
+        return self._trace.apply(_element, _element, (self, *map(int, places)))
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[i] for i in range(len(self)))
+
+
+def _element(array: Any, *index: Any) -> Any:
+    return array[index]
+
+
+def _kind(x: Any) -> Any:
+    """What the operands in one column of an operation have in common."""
+    if type(x) is Symbol:
+        return x.operation
+    return type(x) if type(x) in (int, float) else (np.shape(x), np.asarray(x).dtype)
+
+
+def _which(x: Any) -> Hashable:
+    if type(x) is Symbol:
+        return x.row
+    return x if type(x) in (int, float) else np.asarray(x).tobytes()
+
+
+def _avals(function: Callable[..., Any], operands: Sequence[Any]) -> Any:
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) if type(x) is Symbol else x for x in operands]
+    with jax.core.eval_context():
+        found = jax.eval_shape(lambda *x: function(*x), *shapes)
+    avals = jax.tree.map(lambda x: jax.core.ShapedArray(x.shape, x.dtype, x.weak_type), found)
+    return jax.tree.map(lambda aval: _SCALAR if aval == _SCALAR else aval, avals)
+
+
+class Recorder(jax.core.Trace):
+    """A JAX interpreter. Whatever involves no symbol is computed at once."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._operations: dict[Hashable, Operation] = {}
+        self._results: dict[Hashable, Any] = {}
+
+    def parameter(self, name: str) -> Symbol:
+        return self.apply(("parameter", name), name, (), _SCALAR)
+
+    @contextlib.contextmanager
+    def recording(self) -> Iterator[None]:
+        with core.set_current_trace(self), np.errstate(all="ignore"):
+            yield
+
+    def apply(
+        self, name: Hashable, function: Any, operands: Sequence[Any], aval: Any = None
+    ) -> Any:
+        key = name, *map(_kind, operands)
+        if (operation := self._operations.get(key)) is None:
+            inputs = [x.operation if type(x) is Symbol else None for x in operands]
+            operation = Operation(function, inputs, aval or _avals(function, operands))
+            self._operations[key] = operation
+        row = tuple(map(_which, operands))
+        if (symbol := operation.symbols.get(row)) is None:
+            symbol = operation.symbols[row] = Symbol(self, operation, len(operation.rows))
+            operation.rows.append(tuple(x.row if type(x) is Symbol else x for x in operands))
+        return symbol
+
+    def _apply_all(self, name: Hashable, function: Any, operands: Sequence[Any]) -> Any:
+        """For a function that may give a list."""
+        if Symbol not in map(type, operands):
+            with jax.core.eval_context():
+                return function(*operands)
+        if (key := (name, *map(_kind, operands))) not in self._results:
+            self._results[key] = _avals(function, operands)
+        if not isinstance(avals := self._results[key], Sequence):
+            return self.apply(name, function, operands, avals)
+        return [
+            self.apply((name, i), lambda *x, i=i: function(*x)[i], operands, aval)
+            for i, aval in enumerate(avals)
+        ]
+
+    def stage_value(self, value: Any) -> Any:
+        return value if type(value) is Symbol else jax.core.eval_context()(jax.numpy.asarray)(value)
+
+    def process_primitive(self, primitive: Any, tracers: Any, params: Any, /) -> Any:
+        name = primitive, *params.items()
+        return self._apply_all(name, lambda *x: primitive.bind(*x, **params), tracers)
+
+    def process_call(self, _primitive: Any, function: Any, tracers: Any, _params: Any, /) -> Any:
+        with self.recording():
+            return function.call_wrapped(*tracers)
+
+    def _custom(self, method: str, *given: Any, **params: Any) -> Any:
+        """A function with its own derivative is staged whole, so that it keeps that."""
+        *functions, tracers = given
+
+        def call(*operands: Any) -> Any:
+            with core.take_current_trace() as trace:
+                return getattr(trace, method)(*functions, operands, **params)
+
+        with self.recording():
+            staged = jax.make_jaxpr(call)(*tracers)
+        count = len(staged.consts)
+        return self._apply_all(
+            (str(staged.jaxpr), functions[1].debug_info.func_src_info),
+            lambda *x: jax.core.eval_jaxpr(staged.jaxpr, x[:count], *x[count:]),
+            (*staged.consts, *tracers),
+        )
+
+    def process_custom_jvp_call(self, *given: Any, **params: Any) -> Any:
+        return self._custom("process_custom_jvp_call", *given, **params)
+
+    def process_custom_vjp_call(self, *given: Any, **params: Any) -> Any:
+        return self._custom("process_custom_vjp_call", *given, **params)

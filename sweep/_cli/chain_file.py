@@ -1,0 +1,50 @@
+"""`chain=FILE.py:NAME`: the one place where the command runs a user's code."""
+
+import sys
+import traceback
+import types
+from pathlib import Path
+from typing import Any
+
+from .._input import parse
+from ..kernels._chain import Chain
+
+# No such module can be imported, so Dask's workers are sent the functions themselves.
+_MODULE = "<chain file>"
+
+
+def _run(path: Path) -> dict[str, Any]:
+    """As a module, so that a block under `if __name__ == "__main__"` is left alone."""
+    module = sys.modules[_MODULE] = types.ModuleType(_MODULE)
+    module.__file__ = str(path)
+    if (folder := str(path.resolve().parent)) not in sys.path:
+        sys.path.append(folder)
+    try:
+        exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
+    except SyntaxError as error:
+        line = f", line {error.lineno}" * bool(error.lineno)
+        hint = "; save it as UTF-8" * ("null bytes" in error.msg or "utf-8" in error.msg)
+        raise ValueError(f"{error.filename or path}{line}: {error.msg}{hint}") from None
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
+        raise ValueError(f"{path}{''.join(lines[-1:])}: {type(error).__name__}: {error}") from None
+    finally:
+        del sys.modules[_MODULE]
+    return vars(module)
+
+
+def load(given: Any) -> Chain:
+    file, _, name = str(given).strip().rpartition(":")
+    if not (file.lower().endswith(".py") and name.isidentifier()):
+        raise ValueError(f"chain must be FILE.py:NAME, got {parse.brief(given)}")
+    if not (path := Path(file).expanduser()).is_file():
+        raise ValueError(f"chain must name a file that exists, got {path}")
+    found = _run(path)
+    if not isinstance(chain := found.get(name), Chain):
+        chains = ", ".join(key for key, x in found.items() if isinstance(x, Chain)) or "none"
+        kind = f"a {type(chain).__name__}" if name in found else "not defined"
+        raise ValueError(
+            f"chain must name a Chain in {path}, got {name}, which is {kind}; it has {chains}"
+        )
+    return chain

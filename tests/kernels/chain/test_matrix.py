@@ -1,0 +1,87 @@
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental.sparse import BCOO
+from oracle import close
+from scipy import sparse
+
+from clogsweep import Chain, run
+
+RATES = np.array([[0, 2, 0], [1, 0, 2], [0, 1, 0]])
+UP, DOWN = np.triu(RATES) / 2, np.tril(RATES)
+
+
+def filled(lam):
+    q = np.zeros((3, 3))
+    q[0, 1] = q[1, 2] = lam
+    q[1, 0] = q[2, 1] = 1
+    return q - np.diag(q.sum(1))
+
+
+@pytest.mark.parametrize(
+    "q",
+    [
+        RATES,
+        RATES.tolist(),
+        RATES - np.diag(RATES.sum(1)),
+        sparse.csc_matrix(RATES),
+        BCOO.fromdense(RATES),
+        lambda lam: [[-lam, lam, 0], [1, -1 - lam, lam], [0, 1, -1]],
+        lambda lam: jnp.array([[0, lam, 0], [1, 0, lam], [0, 1, 0]]),
+        lambda lam: lam * UP + DOWN,
+        lambda lam: {(0, 1): lam, (1, 2): lam, (1, 0): 1, (2, 1): 1},
+        lambda lam: sparse.csr_array(UP) * lam + sparse.csr_array(DOWN),
+        filled,
+    ],
+)
+def test_every_form_gives_the_same_chain(q):
+    if not callable(q):
+        close(run(Chain.from_matrix(q)).probability, np.array([1, 2, 4]) / 7)
+        return
+    result = run(Chain.from_matrix(q, {"top": [0, 0, 1]}), {"lam": 2.0}, "dtop_dlam")
+    close(result.dtop_dlam, 8 / 49)
+
+
+def test_a_size_as_a_parameter_and_only_the_filled_entries_as_edges():
+    chain = Chain.from_matrix(
+        lambda lam, K: lam * jnp.eye(K + 1, k=1) + jnp.eye(K + 1, k=-1),
+        {"length": lambda state: state},
+        targets={"full": lambda K: [K]},
+    )
+    result = run(chain, {"lam": 1, "K": 60}, ["length", "time_to_full"])
+    close([result.length, result.time_to_full], [30, 60 * 61 / 2])
+
+
+def test_labels_counts_and_targets():
+    chain = Chain.from_matrix(
+        RATES,
+        {"high": {"c": 1}},
+        "b",
+        counts={"up": [("a", "b"), ("b", "c")], "any": np.ones((3, 3))},
+        targets={"end": ["a", "c"], "top": lambda name: name == "c"},
+        states="abc",
+    )
+    result = run(chain, {}, ["probability", "high", "up", "any", "time_to_end", "time_to_top"])
+    close([result.probability.sel(state="c"), result.high], 4 / 7)
+    close([result.up, result["any"]], [6 / 7, 12 / 7])
+    close([result.time_to_end, result.time_to_top], [1 / 3, 3 / 4])
+
+
+@pytest.mark.parametrize(
+    ("q", "message"),
+    [
+        (np.ones((2, 3)), r"square matrix, got shape \(2, 3\)"),
+        ([[0, 1], [1]], r"square matrix, got shape \(2, 1\)"),
+        ([[-1, 2], [1, -2]], r"q\[0, 0\] must be 0 or minus .* transpose it\), got -1"),
+        ([[0.9, 0.1], [0.5, 0.5]], "rows sum to 1"),
+        ([[0, -1], [1, 0]], "rate of 0 -> 1 must be finite and not negative, got -1"),
+        ([[0, math.nan], [1, 0]], "rate of 0 -> 1 must be finite"),
+        (np.eye(2) * 1j, "real numbers, got complex128"),
+        (lambda a, b: filled(a * b), "must compute with a, b by arithmetic or jax.numpy"),
+    ],
+)
+def test_mistakes(q, message):
+    with pytest.raises(ValueError, match=message):
+        run(Chain.from_matrix(q), {"a": 0.5, "b": 0.5} if callable(q) else {})

@@ -1,0 +1,137 @@
+import math
+
+import chains
+import jax
+import mpmath as mp
+import numpy as np
+import pytest
+from oracle import close, close_slope, each_point
+
+from clogsweep import Chain, run
+
+QUEUE = chains.queue()
+
+
+def servers(n, lam, mu, K):
+    """So many that the number in service is Poisson."""
+    yield min(n + 1, K), lam
+    yield n - 1, n * mu
+
+
+SERVERS = Chain.explore(
+    0,
+    servers,
+    {"busy": lambda n: n, "many": lambda n: n == 60},
+    counts={"left": lambda n, after: after < n},
+)
+
+
+def poisson(k, mean):
+    return mp.exp(-mean) * mean**k / mp.factorial(k)
+
+
+def test_in_time_beyond_the_reach_of_matrices():
+    grid = {"lam": [0.5, 30.0], "mu": 0.01, "K": 4500, "t": [0, 1e-3, 2, 20]}
+    outputs = ["dmany_dlam", "many", "dbusy_dt", "cumulative_busy", "probability", "left_variance"]
+    for point, lam, t in each_point(run(SERVERS, grid, outputs), "lam", "t"):
+        inside = -100 * mp.expm1(-mp.mpf(t) / 100)
+        close(point.many, poisson(60, lam * inside))
+        close_slope(point.dmany_dlam, lambda lam, x=inside: poisson(60, lam * x), lam)
+        close(point.dbusy_dt, lam * math.exp(-t / 100), 1e-8)
+        close(point.cumulative_busy, 100 * lam * (t - inside))
+        close(point.left_variance, lam * (t - inside), 1e-8)
+        close(point.probability[:1400:7], [poisson(k, lam * inside) for k in range(0, 1400, 7)])
+
+
+def test_a_chain_that_settles_is_followed_to_any_time():
+    grid = {"lam": 40.0, "mu": 1, "K": 2100, "t": [3, 1e5, 1e15]}
+    result = run(SERVERS, grid, ["dbusy_dlam", "cumulative_busy"])
+    close(result.dbusy_dlam, -np.expm1(-result.t))
+    close(result.cumulative_busy, 40 * (result.t + np.expm1(-result.t)))
+
+
+def test_a_stiff_chain_turns_to_matrices_and_times_may_be_paired():
+    chain = Chain(
+        lambda a: [(k, k + 1, a) for k in range(60)] + [(60, 61, 1e6)],
+        {"at": lambda state: state == 5},
+    )
+    result = run(chain, {}, "at", points={"a": [1e-6, 1e6, 2], "t": [3e6, 2e-6, 0]})
+    close(result["at"], [poisson(5, 3), poisson(5, 2), 0])
+    close(run(chain, {"a": [1e-6, 1e6]}, "t_at_max_at").t_at_max_at, [5e6, 5e-6], 1e-7)
+
+
+def test_a_maximum_in_time_and_over_a_rate():
+    ladder = Chain.explore(0, lambda n, a: [(n + 1, a)] * (n < 2100), {"at": lambda n: n == 7})
+    close(run(ladder, {"a": 2}, "t_at_max_at").t_at_max_at, 3.5, 1e-7)
+
+
+def test_a_long_queue_whose_probabilities_underflow():
+    result = run(
+        QUEUE,
+        {"lam": [0, 1e-3, 0.98, 50], "mu": 1, "K": 10_000},
+        ["probability", "dlength_dlam", "time_to_full"],
+    )
+    for point, lam in each_point(result, "lam"):
+
+        def length(x):
+            return x / (1 - x) - 10_001 * x**10_001 / (1 - x**10_001)
+
+        x, some = mp.mpf(lam), [0, 1, 30, 5000, 9970, 10_000]
+        close(point.probability[some], [(1 - x) * x**k / (1 - x**10_001) for k in some])
+        close_slope(point.dlength_dlam, length, lam)
+        wait = (10_000 - (1 - x**-10_000) / (x - 1)) / (x - 1) if lam else math.inf
+        close(point.time_to_full, float(wait))
+
+
+def random_moves(seed, n):
+    """With several closed classes, a hub, and edges that a parameter can switch off."""
+    random = np.random.default_rng(seed)
+    sources = np.repeat(np.arange(n), 3)
+    targets = np.where(sources < n // 2, random.integers(0, n, 3 * n), 0)
+    first = sources - (sources - n // 2) % 5
+    targets = np.where(sources < n // 2, targets, first + random.integers(0, 5, 3 * n))
+    ends = [*zip(sources.tolist(), targets.tolist(), strict=True), *((k, 0) for k in range(n // 2))]
+    rates, switched = random.lognormal(0, 3, len(ends)), random.random(len(ends)) < 0.3
+    return lambda a: [
+        (*e, x * a if s else x) for e, x, s in zip(ends, rates, switched, strict=True)
+    ]
+
+
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 9))]
+)
+def test_a_reducible_chain_against_dense_elimination(seed, monkeypatch):
+    def solve():
+        chain = Chain(random_moves(seed, 60), {"early": lambda state: state < 30})
+        return run(
+            chain, {"a": [0, 1e-30, 2]}, ["probability", "cumulative_early", "dprobability_da"]
+        )
+
+    sparse = solve()
+    monkeypatch.setattr("clogsweep.kernels._markov.steady._DENSE", 100)
+    dense = solve()
+    close(sparse.probability, dense.probability)
+    close(sparse.cumulative_early, dense.cumulative_early)
+    close(sparse.dprobability_da[2], dense.dprobability_da[2], 1e-8, 1e-12)
+
+
+def test_a_large_kernel_under_vmap_and_on_other_devices(x64, monkeypatch):
+    busy = SERVERS.kernel("busy")
+    slopes = jax.jit(jax.vmap(jax.grad(lambda t: busy(2.0, 1.0, 70, t))))
+    t = np.array([0, 1, 3.0])
+    close(slopes(t), 2 * np.exp(-t), 1e-8)
+    monkeypatch.setattr("clogsweep.kernels._markov.batching.platform", lambda: "gpu")
+    traced = jax.jit(lambda t: busy(2.0, 1.0, 71, t)).trace(t)
+    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
+def test_what_no_route_can_take_is_refused_with_its_cost(tmp_path):
+    grid = {"lam": [1, 1e3], "mu": 1e3, "K": 3000, "t": [1, 1e9]}
+    with pytest.raises(
+        ValueError, match=r"3,001 states \(K=3000\) .* got 2e\+12 .* about \d+ days"
+    ):
+        run(QUEUE, grid, "probability", tmp_path / "s.zarr")
+    assert not any(tmp_path.iterdir())
+    cube = Chain.explore(0, lambda x: [(x ^ 1 << bit, 1.0) for bit in range(15)])
+    with pytest.raises(ValueError, match=r"at most 1 GiB .* for a chain of 32,768 states"):
+        run(cube)
