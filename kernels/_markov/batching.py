@@ -33,11 +33,6 @@ class Chains(NamedTuple):
     def fastest(self) -> float:
         return self.fastest_at(spread_points(self.arguments)).max()
 
-    @property
-    def width(self) -> int:
-        """Chains in a block of vectors: enough to share the indices, in bounded memory."""
-        return 16 if self.size <= 1024 else 8 if self.size <= 2**17 else 4
-
 
 def at_points(arguments: Arguments, index: Any) -> Arguments:
     shape = shape_of(arguments) or (1,)

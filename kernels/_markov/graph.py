@@ -16,7 +16,7 @@ from .generator import Generator, Process, identity, widen
 
 
 class Columns(NamedTuple):
-    """Edges by the state that owns them (the ELLPACK form), and those that did not fit."""
+    """Edges by the state that owns them (the ELLPACK form), and those left over."""
 
     edges: np.ndarray  # [move, state]; an unused place holds the number of edges
     others: np.ndarray  # [move, state]: the edge's other end, or else the state itself
@@ -40,14 +40,15 @@ class Graph:
         """The state that owns each edge, and its other end."""
         return (self.targets, self.sources) if incoming else (self.sources, self.targets)
 
-    def columns(self, incoming: bool = False, spill: bool = False) -> Columns:
-        """With `spill`, a few states with very many edges do not lengthen every column."""
-        ends = self.ends(incoming)
-        edges = self.moving[np.argsort(ends[0][self.moving], kind="stable")]
+    def columns(self, incoming: bool = False, some: np.ndarray | None = None) -> Columns:
+        """Of all the moving edges, or of `some`, of which a hub's may then be left over."""
+        ends, spill = self.ends(incoming), some is not None
+        edges = self.moving if some is None else some
+        edges = edges[np.argsort(ends[0][edges], kind="stable")]
         owners = ends[0][edges]
         rank = np.arange(edges.size) - np.searchsorted(owners, owners)
         filled = np.bincount(rank, minlength=1)
-        width = max(int((filled >= spill * self.size / 8).sum()), 1)
+        width = int((filled >= spill * self.size / 8).sum())
         fits = rank < width
         places = np.full((width, self.size), self.sources.size)
         others = np.tile(np.arange(self.size), (width, 1))

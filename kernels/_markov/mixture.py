@@ -5,7 +5,6 @@ Rewards go backwards, as u = P^k r. All later terms of the sum then lie between 
 greatest entry of u, which bounds what is left out, and shows when a chain has settled.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,8 +12,8 @@ from jax import Array, lax
 
 from .._special.elementary import Pair
 from .._special.poisson import at_least, poisson
-from .generator import add
-from .graph import SparseProcess, constant, take
+from .graph import SparseProcess, take
+from .jump import jump
 
 # Steps that share a matrix product, and times in that product.
 _STEPS, _TIMES = 32, 32
@@ -37,29 +36,6 @@ def steps(jumps: Any, distribution: bool = False) -> Any:
 def uniform_rate(process: SparseProcess) -> Array:
     """σ for each chain."""
     return lax.stop_gradient(_MARGIN * jnp.maximum(process.exits.max(0), 1e-100))
-
-
-def _step(process: SparseProcess, rate: Array, forwards: bool) -> Callable[[Array], Array]:
-    """x P, or P x. The second adds differences, so that a constant stays exactly what it is."""
-    graph = process.graph
-    columns = graph.columns(incoming=forwards, spill=True)
-    chances = [take(process.rates, edges) / rate for edges in columns.edges]
-    rare = take(process.rates, columns.spilled) / rate
-    chances, rare, stay = lax.optimization_barrier((chances, rare, 1 - process.exits / rate))
-    owners, others = (x[columns.spilled] for x in graph.ends(incoming=forwards))
-
-    def step(x: Array) -> Array:
-        pairs = zip(chances, columns.others, strict=True)
-        if forwards:
-            after = stay * x + add(p * take(x, other) for p, other in pairs)
-        else:
-            after = x + add(p * (take(x, other) - x) for p, other in pairs)
-        if columns.spilled.size:
-            moved = take(x, others) - (0 if forwards else take(x, owners))
-            after = after.at[constant(owners)].add(rare * moved, indices_are_sorted=True)
-        return after
-
-    return step
 
 
 class _Weights(NamedTuple):
@@ -110,7 +86,7 @@ def expected_reward(
     It is NaN where `jumps` is, and where `most` steps are too few.
     """
     assert process.reward is not None
-    step, wanted = _step(process, rate, forwards=False), ~jnp.isnan(jumps)
+    step, wanted = jump(process, rate, forwards=False), ~jnp.isnan(jumps)
     jumps = jnp.where(wanted, jumps, 0.0)
     weights, last = _Weights.of(jumps), lax.stop_gradient(jumps.max(0))
     groups = jnp.where(wanted.any(1), jnp.arange(len(jumps)), 0).max() // _TIMES + 1
@@ -121,14 +97,17 @@ def expected_reward(
         return (start * (u if origins is None else take(u, origins))).sum(0)
 
     def run(walk: _Walk) -> _Walk:
-        u, terms = lax.scan(lambda u, _: (step(u), term(u)), walk.u, length=_STEPS, unroll=2)
+        u, terms = lax.scan(lambda u, _: (step(u), term(u)), walk.u, length=_STEPS, unroll=4)
         earned, k, now = walk.earned + terms.sum(0), walk.k + _STEPS, abs(terms[-1])
         if integrated:
             terms = walk.earned + jnp.cumsum(jnp.pad(terms[:-1], ((1, 0), (0, 0))), 0)
         total = weights.add(walk.total, walk.k, terms, groups)
         chance = poisson(k, last)
         size = walk.size + chance * abs(terms[-1])
-        spread = u.max(0) - u.min(0)
+        due = (k % (8 * _STEPS) == _STEPS) | (k >= steps(last)).any()  # it costs several steps
+        spread = lax.cond(
+            due, lambda x: jnp.ptp(x, 0), lambda _: zero + jnp.inf, lax.stop_gradient(u)
+        )
         tail = jnp.where(k > last, jnp.minimum(chance * (k + 1) / (k + 1 - last), 1), 1)
         # Derivatives settle a little later than values, and may not be constant if a reward is.
         summed = (k >= steps(last)) & ~(spread * tail > _RELATIVE * size + _ABSOLUTE)
@@ -153,7 +132,7 @@ def expected_reward(
 
 def distribution(process: SparseProcess, rate: Array, jumps: Array, most: float) -> Array:
     """The same for every state's probability, as [time, state, chain]."""
-    step, wanted = _step(process, rate, forwards=True), steps(jumps, True) <= most
+    step, wanted = jump(process, rate, forwards=True), steps(jumps, True) <= most
     jumps = jnp.where(wanted, jumps, 0.0)
     weights = _Weights.of(jumps)
 

@@ -8,7 +8,7 @@ from functools import cached_property
 from .._request import Request
 from ..kernels._core.autodiff import Arguments
 from ..kernels._core.kernel import CheckedRoute
-from ..kernels._core.parameters import Count
+from ..kernels._core.parameters import Count, Times
 from . import tiling
 from .domain import Box, Domain, Selection, round_length
 
@@ -20,6 +20,13 @@ _LIGHT = 2e8
 
 # A checked route is charged this share of the kernel's cost, which keeps a failure to seconds.
 _FAILURE = 1 / 5000
+
+
+def _until(times: Times, horizon: float) -> Times:
+    """Some tile has the last time, so that cutting the times must not seem to save the steps."""
+    value = times.value.copy()
+    value.flat[-1] = horizon
+    return replace(times, value=value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,9 +52,15 @@ class Job(Domain):
         cost = 1.0 if self.route and self.route.effort else self._cost(self.called) * times
         return tiling.batch(cost, math.prod(self.called) // times)
 
+    @cached_property
+    def _horizons(self) -> dict[str, float]:
+        times = {key: x.value for key, x in self.whole.items() if isinstance(x, Times)}
+        return {key: t.max(where=t < math.inf, initial=0) for key, t in times.items()}
+
     def _cost(self, tile: Sequence[int], **counts: int) -> float:
         arguments = self.described(tuple(slice(n) for n in tile))
         arguments |= {key: replace(arguments[key], bound=n) for key, n in counts.items()}
+        arguments |= {key: _until(arguments[key], last) for key, last in self._horizons.items()}
         cost = float(self.kernel.traits.cost(arguments))
         return self.route.cost(arguments) + _FAILURE * cost if self.route else cost
 

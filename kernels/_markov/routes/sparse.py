@@ -13,6 +13,7 @@ from .. import mixture
 from ..batching import Chains, interleave, map_blocks
 from ..exponential import exponential_cost
 from ..graph import SparseProcess
+from ..jump import layout
 from . import digits, paired, stepping
 from .route import Route, Transient
 
@@ -31,7 +32,7 @@ SEARCH_STEPS = 20_000
 
 
 def step_cost(chains: Chains) -> float:
-    return 100 + 0.3 * chains.graph().sources.size
+    return 50 + layout(chains.graph(), False).cost
 
 
 def most_steps(chains: Chains) -> float:
@@ -47,12 +48,18 @@ def _by_matrices(problem: Transient) -> Route[Transient] | None:
     return min(able, key=lambda route: route.cost(problem))
 
 
+def _width(problem: Transient) -> int:
+    return 1 if problem.reward is None else layout(problem.chains.graph(), False).chains
+
+
 def _cost(problem: Transient) -> float:
     chains, times, t = problem.chains, problem.times_per_chain, problem.t.value
     jumps = chains.fastest() * t.max(where=t < math.inf, initial=0)
     needed, most = mixture.steps(jumps, problem.reward is None), most_steps(chains)
-    width = chains.size if problem.reward is None else 8
-    cost = min(needed, most) * (step_cost(chains) / times + width / 8)
+    values = chains.size if problem.reward is None else 8
+    count, width = math.prod(problem.shape) // times, _width(problem)
+    idle = max(width / count, 1) ** 0.5  # a narrow block is slower
+    cost = min(needed, most) * (idle * step_cost(chains) / times + values / 8)
     return cost + (dense.cost(problem) if needed > most and (dense := _by_matrices(problem)) else 0)
 
 
@@ -69,7 +76,7 @@ def _uniformised(problem: Transient) -> Array:
             return jnp.moveaxis(mixture.distribution(process, rate, jumps, most), -1, 0)
         return mixture.expected_reward(process, rate, jumps, most, problem.integrated).T
 
-    width = 1 if problem.reward is None else chains.width
+    width = _width(problem)
     if shared:
         values = map_blocks(chains.as_sparse(), block, problem.shapes[0], most=width)
         return interleave(values, *problem.shapes)

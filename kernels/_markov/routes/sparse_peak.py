@@ -11,6 +11,7 @@ from ..._special.elementary import choose, if_needed, safe
 from .. import mixture
 from ..batching import map_blocks
 from ..graph import SparseProcess
+from ..jump import layout
 from . import sparse, squaring_peak
 from .route import Peak, PeakSearch, Route
 
@@ -40,8 +41,8 @@ def _uniformised(problem: PeakSearch) -> Peak:
         jumps = chandrupatla(sample, *tracker.bracket, tracker.found & ~failed)
         return Peak(tracker.found, jumps / rate, sample(jumps).value + 0 * jumps, failed)
 
-    chains = problem.chains.as_sparse()
-    peak = map_blocks(chains, block, problem.shape, problem.prominence, most=chains.width)
+    chains, width = problem.chains.as_sparse(), layout(problem.chains.graph(), False).chains
+    peak = map_blocks(chains, block, problem.shape, problem.prominence, most=width)
     return jax.tree.map(lambda x: x.reshape(problem.shape), peak)
 
 

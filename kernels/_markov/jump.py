@@ -1,0 +1,73 @@
+"""One jump of a uniformised chain: the product of its sparse matrix P with a block of vectors.
+
+The edges of a lattice lie on a few diagonals of P, where the product needs no indices. Other edges
+go in padded columns, and the few that would lengthen those are added one by one.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from .generator import add
+from .graph import Columns, Graph, SparseProcess, constant, take
+
+# Rough nanoseconds for an entry of a diagonal, of a column, and of the rest.
+_DIAGONAL, _COLUMN, _SPILLED = 0.25, 0.8, 4.0
+_MOST_DIAGONALS = 32
+
+
+class Layout(NamedTuple):
+    diagonals: dict[int, np.ndarray]  # the edges whose other end is so far from their owner
+    columns: Columns
+    cost: float  # nanoseconds for one chain
+    chains: int  # in a block: few enough for the cache, but enough to share any indices
+
+
+@functools.lru_cache(maxsize=64)
+def layout(graph: Graph, incoming: bool) -> Layout:
+    owners, others = (x[graph.moving] for x in graph.ends(incoming))
+    offsets, which, counts = np.unique(others - owners, return_inverse=True, return_counts=True)
+
+    def with_diagonals(chosen: np.ndarray) -> Layout:
+        diagonals = {int(offsets[i]): graph.moving[which == i] for i in chosen}
+        columns = graph.columns(incoming, graph.moving[~np.isin(which, chosen)])
+        cost = _DIAGONAL * chosen.size * graph.size + _COLUMN * columns.edges.size
+        chains = 1 if graph.size > 3000 else 16 if columns.edges.size else 8
+        return Layout(diagonals, columns, cost + _SPILLED * columns.spilled.size, chains)
+
+    fullest = np.argsort(-counts)[:_MOST_DIAGONALS]
+    fullest = fullest[counts[fullest] * _SPILLED > _DIAGONAL * graph.size]
+    return min(map(with_diagonals, (fullest, fullest[:0])), key=lambda found: found.cost)
+
+
+def jump(process: SparseProcess, rate: Array, forwards: bool) -> Callable[[Array], Array]:
+    """x P, or P x, for x [state, chain]. The second adds differences, so keeps a constant exact."""
+    graph, (n, chains) = process.graph, process.start.shape
+    diagonals, columns, *_ = layout(graph, forwards)
+    owners, others = graph.ends(forwards)
+
+    def chances(edges: np.ndarray) -> Array:
+        return take(process.rates, edges) / rate
+
+    banded = [jax.ops.segment_sum(chances(x), constant(owners[x]), n) for x in diagonals.values()]
+    arrays = [*banded, *map(chances, columns.edges)], chances(columns.spilled), process.exits / rate
+    full, rare, leaves = lax.optimization_barrier(arrays)
+
+    def shifted(x: Array, offset: int) -> Array:
+        edges = -offset * chains, offset * chains, 0
+        return lax.pad(x.ravel(), 0.0, [edges]).reshape(x.shape)
+
+    def step(x: Array) -> Array:
+        ends = [shifted(x, k) for k in diagonals] + [take(x, other) for other in columns.others]
+        terms = [p * (y if forwards else y - x) for p, y in zip(full, ends, strict=True)]
+        after = add([*terms, (1 - leaves) * x if forwards else x])
+        if (edges := columns.spilled).size:
+            moved = take(x, others[edges]) - (0 if forwards else take(x, owners[edges]))
+            after = after.at[constant(owners[edges])].add(rare * moved, indices_are_sorted=True)
+        return after
+
+    return step
