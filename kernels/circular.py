@@ -183,7 +183,7 @@ def _peak_kernel(
 ) -> Callable[[Callable[..., Array]], Kernel]:
     """For an output that depends on the maximum in time of j, in a channel that starts empty."""
     traits |= _CHAIN.peak_traits("throughput", wanted)
-    return kernel(long_name, **traits)
+    return kernel(long_name, check=_CHAIN.check_peak, **traits)
 
 
 @_peak_kernel("height", "overshoot of j(t) above its long-time value")

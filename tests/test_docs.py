@@ -24,7 +24,9 @@ def text(page):
 
 
 def examples(page):
-    return re.findall(r"^```python\n(.*?)^```", text(page), re.DOTALL | re.MULTILINE)
+    return re.findall(
+        r'^```python(?: title="\S+")?\n(.*?)^```', text(page), re.DOTALL | re.MULTILINE
+    )
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)))

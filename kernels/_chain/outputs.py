@@ -80,7 +80,7 @@ class _Family:
             self.reader.once(key, lambda: checks.check(network, titled, real, whole))
 
     def _states(self, given: Arguments) -> Sequence[Hashable]:
-        return self._read(self._split(given)[0])[0].states
+        return self._read({name: given[name].largest for name in self.whole})[0].states
 
     def kernels(self) -> list[Kernel]:
         signature = inspect.Signature([self._parameter(name) for name in self.names])

@@ -80,8 +80,9 @@ class Dynamics:
         return graph
 
     def _size(self, arguments: Arguments) -> int:
-        own = {key: arguments[key] for key in self._names}
-        return self.size(own) if self.size else self._graph(own).size
+        if self.size:
+            return self.size(arguments)
+        return self._graph({key: arguments[key] for key in self._names}).size
 
     def _build(self, reward: str | None, block: Arguments) -> SparseProcess:
         graph, rates, start, *_ = described = self.describe(**block)
@@ -237,6 +238,10 @@ class Dynamics:
     def peak(self, reward: str, wanted: str, arguments: Arguments) -> Peak:
         """The highest maximum in time of a reward's mean. `PeakSearch` says what may be wanted."""
         return routes.solve(self._search(reward, wanted, (), arguments), arguments.get(ROUTE))
+
+    def check_peak(self, arguments: Arguments) -> None:
+        """For a kernel that calls `peak`, and could not report its failure."""
+        limits.check_dense(self._size(arguments), arguments)
 
     def peak_traits(self, reward: str, wanted: str) -> dict[str, Any]:
         """The cost and the routes of a kernel that calls `peak`."""

@@ -16,7 +16,7 @@ from .generator import add
 from .graph import Columns, Graph, SparseProcess, constant, take
 
 # Rough nanoseconds for an entry of a diagonal, of a column, and of the rest.
-_DIAGONAL, _COLUMN, _SPILLED = 0.25, 0.8, 4.0
+_DIAGONAL, _COLUMN, _SPILLED = 0.3, 0.6, 3.0
 _MOST_DIAGONALS = 32
 
 
@@ -36,12 +36,14 @@ def layout(graph: Graph, incoming: bool) -> Layout:
         diagonals = {int(offsets[i]): graph.moving[which == i] for i in chosen}
         columns = graph.columns(incoming, graph.moving[~np.isin(which, chosen)])
         cost = _DIAGONAL * chosen.size * graph.size + _COLUMN * columns.edges.size
-        chains = 1 if graph.size > 3000 else 16 if columns.edges.size else 8
+        chains = 16 if columns.edges.size else 8
+        chains = 1 if graph.size > (12_000 if columns.edges.size else 3000) else chains
         return Layout(diagonals, columns, cost + _SPILLED * columns.spilled.size, chains)
 
     fullest = np.argsort(-counts)[:_MOST_DIAGONALS]
     fullest = fullest[counts[fullest] * _SPILLED > _DIAGONAL * graph.size]
-    return min(map(with_diagonals, (fullest, fullest[:0])), key=lambda found: found.cost)
+    banded, general = with_diagonals(fullest), with_diagonals(fullest[:0])
+    return banded if 1.5 * banded.cost < general.cost else general
 
 
 def jump(process: SparseProcess, rate: Array, forwards: bool) -> Callable[[Array], Array]:

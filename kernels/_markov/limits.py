@@ -45,12 +45,20 @@ def check_size(size: int, arguments: Arguments) -> None:
         )
 
 
+def check_dense(size: int, arguments: Arguments) -> None:
+    if size > sparse.MOST_DENSE:
+        raise ValueError(
+            f"this output needs a chain of at most {sparse.MOST_DENSE:,} states, got "
+            f"{size:,}{_sizes(arguments)}"
+        )
+
+
 def check_steady(chains: Chains) -> None:
     if (memory := steady.memory(chains)) > _MOST_MEMORY or steady.cost(chains) > _LONGEST:
         raise ValueError(
             f"a result at infinite time must take at most 1 GiB and {_duration(_LONGEST)} a point, "
             f"got {memory / 2**30:.1f} GiB and {_duration(steady.cost(chains))} for a chain of "
-            f"{chains.size:,} states{_sizes(chains.arguments)}; ask for finite values of t"
+            f"{chains.size:,} states{_sizes(chains.arguments)}; ask for a late, finite t"
         )
 
 

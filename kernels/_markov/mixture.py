@@ -13,7 +13,7 @@ from jax import Array, lax
 from .._special.elementary import Pair
 from .._special.poisson import at_least, poisson
 from .graph import SparseProcess, take
-from .jump import jump
+from .jump import jump, layout
 
 # Steps that share a matrix product, and times in that product.
 _STEPS, _TIMES = 32, 32
@@ -90,14 +90,15 @@ def expected_reward(
     jumps = jnp.where(wanted, jumps, 0.0)
     weights, last = _Weights.of(jumps), lax.stop_gradient(jumps.max(0))
     groups = jnp.where(wanted.any(1), jnp.arange(len(jumps)), 0).max() // _TIMES + 1
-    origins = process.origins
+    # Unrolling spares a copy. But XLA would fuse steps that end in no scatter, and repeat them.
+    origins, unroll = process.origins, 4 if layout(process.graph, False).columns.spilled.size else 1
     start = process.start if origins is None else take(process.start, origins)
 
     def term(u: Array) -> Array:
         return (start * (u if origins is None else take(u, origins))).sum(0)
 
     def run(walk: _Walk) -> _Walk:
-        u, terms = lax.scan(lambda u, _: (step(u), term(u)), walk.u, length=_STEPS, unroll=4)
+        u, terms = lax.scan(lambda u, _: (step(u), term(u)), walk.u, length=_STEPS, unroll=unroll)
         earned, k, now = walk.earned + terms.sum(0), walk.k + _STEPS, abs(terms[-1])
         if integrated:
             terms = walk.earned + jnp.cumsum(jnp.pad(terms[:-1], ((1, 0), (0, 0))), 0)

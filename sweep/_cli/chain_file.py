@@ -43,7 +43,7 @@ def load(given: Any) -> Chain:
     found = _run(path)
     if not isinstance(chain := found.get(name), Chain):
         chains = ", ".join(key for key, x in found.items() if isinstance(x, Chain)) or "none"
-        kind = f"a {type(chain).__name__}" if name in found else "not defined"
+        kind = f"of type {type(chain).__name__}" if name in found else "not defined"
         raise ValueError(
             f"chain must name a Chain in {path}, got {name}, which is {kind}; it has {chains}"
         )

@@ -103,7 +103,7 @@ def root_attrs(plan: Plan, environments: list[dict[str, Any]]) -> dict[str, Any]
     carried = {name: axes.digest(column.values) for name, column in request.carried.items()}
     asked = resolved(request) | ({"carried": carried} if carried else {})
     if states and not (len(states) == 1 and np.array_equal(x := states[STATE], range(x.size))):
-        asked["states"] = {name: axes.digest(values) for name, values in states.items()}
+        asked["labels"] = {name: axes.digest(values) for name, values in states.items()}
     record = {"format": FORMAT, "request": asked, "environments": environments}
     record |= {"fingerprint": fingerprint(request)} if request.identity else {}
     return {

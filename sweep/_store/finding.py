@@ -80,7 +80,7 @@ def _infer(folder: Folder, attrs: Document, parameters: Collection[str] | None) 
     request = {"model": None, "method": None, "defaults": {}, "definition": {}} | said
     request |= {"outputs": outputs, "grid": {}, "points": {}, "carried": {}}
     draft = Layout(folder, {}, arrays)
-    names = [*outputs, *(f"{MARKS}/{name}" for name in outputs), *said.get("states", ["state"])]
+    names = [*outputs, *(f"{MARKS}/{name}" for name in outputs), *said.get("labels", ["state"])]
     for name in [*named, *said.get("carried", ())]:
         dims = dims_of(arrays[name]) if name in arrays and name not in names else None
         if dims in ((), (name,), ("point",)) and (values := draft.values(name)) is not None:
@@ -89,7 +89,7 @@ def _infer(folder: Folder, attrs: Document, parameters: Collection[str] | None) 
             elif values.dtype.kind in "iuf":
                 request["points" if dims == ("point",) else "grid"][name] = axes.describe(values)
     found = [*request["points"], *request["grid"], *request["carried"]]
-    found += [name for name in said.get("states", ()) if name in arrays]
+    found += [name for name in said.get("labels", ()) if name in arrays]
     provenance = {"format": FORMAT, "environments": []} | provenance | {"request": request}
     own = {"clogsweep_format": FORMAT, "provenance": json.dumps(provenance)}
     own["coordinates"] = " ".join(name for name in found if dims_of(arrays[name]) != (name,))

@@ -127,7 +127,7 @@ class Layout:
 
     @property
     def coordinates(self) -> list[str]:
-        states = [name for name in self.request.get("states", ["state"]) if name in self.nodes]
+        states = [name for name in self.request.get("labels", ["state"]) if name in self.nodes]
         return self.parameters + self.carried + states
 
     @property
@@ -217,7 +217,7 @@ class Layout:
         values = self.values(name)
         if values is None:
             return None
-        if name in (recorded := self.request.get("states", {"state": None})):
+        if name in (recorded := self.request.get("labels", {"state": None})):
             wanted = recorded[name] or axes.digest(np.arange(values.size))
             return values if self.inferred or axes.digest(values) == wanted else None
         return values if self.records(name, values) else None

@@ -165,7 +165,7 @@ def test_dry_run(here, capsys, small_tiles):
         ({"N": 0}, "N must be at least 1, got 0"),
         ({"N": 1e9}, "N must be at most 1000000, got 1000000000"),
         ({"N": "int:5:2"}, "N must rise"),
-        ({"N": 5000, "t": 1}, r"at most 1024 states, got 5001 \(N=5000\)"),
+        ({"N": 6e5, "t": 1}, r"at most 500,000 states, got 600,001 \(N=600000\)"),
         ({"t": -1}, "t must be at least 0, got -1"),
         ({"initial": 3}, "initial must be at most N, got 3 with N=2"),
         ({"mustr": 1}, "unknown circular parameter 'mustr'; did you mean 'mu_star'"),

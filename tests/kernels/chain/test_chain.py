@@ -1,4 +1,5 @@
 import itertools
+import json
 import math
 
 import jax.numpy as jnp
@@ -123,3 +124,20 @@ def test_iterators_are_read_once_and_kept():
 def test_a_likely_slip_is_pointed_out(moves, message, want):
     with pytest.warns(UserWarning, match=message):
         close(run(Chain(moves)).probability, want)
+
+
+def test_the_digests_that_stores_hold_never_change():
+    def moves(lam, K, mu=1.0):
+        ups = [(k, k + 1, lam / 2**k) for k in range(K)]
+        return ups + [(k, k - 1, k * mu / 8 + 0 * lam) for k in range(1, K + 1)] + [(0, 0, 0 * mu)]
+
+    rewards = {
+        "length": lambda K: range(K + 1),
+        "cost": lambda K, price: price * jnp.arange(K + 1),
+    }
+    result = run(Chain(moves, rewards), {"lam": [0.1, 0.75, 7], "K": [2, 5], "price": 1.3})
+    assert json.loads(result.provenance)["request"]["definition"] == {
+        "transitions or start": "2d7128f2cc3fbea9",
+        "reward length": "96c9127be935503f",
+        "reward cost": "3a940cea10362089",
+    }
