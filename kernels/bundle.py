@@ -20,9 +20,12 @@ from ._channel.quantities import ExitRate, FlushRate, Intensity, Start
 from ._core.autodiff import Arguments
 from ._core.kernel import Kernel, Traits
 from ._core.parameters import Count, Parameter
+from ._markov import counting
 from ._markov.description import Description
 from ._markov.dynamics import Dynamics
+from ._markov.fano import fano_kernel, long_run_fano
 from ._markov.graph import Graph
+from ._markov.passage import Passage
 from ._model import Model
 
 Capacity = Annotated[Count, Parameter("capacity N", kind="shape", minimum=1, maximum=1000)]
@@ -78,6 +81,12 @@ def _lattice(N: int, channels: int) -> _Lattice:
     return _Lattice(Graph(len(s), sources, targets), np.stack(factors), opened, level)
 
 
+def _exits(N: Count, channels: Count) -> np.ndarray:
+    """How many particles each move lets out."""
+    _, leaving, flushing = _lattice(N.largest, channels.largest).factors[..., None]
+    return (leaving > 0) + 1.0 * N.largest * (flushing > 0)
+
+
 def _describe(
     lam: Intensity,
     mu_star: FlushRate,
@@ -97,8 +106,8 @@ def _describe(
     start = jnp.arange(graph.size)[:, None] == jnp.asarray(level)[initial]
     start = jnp.where(initial <= N.largest, start, jnp.nan)
     rates = entering * lam + leaving * mu + flushing * mu_star
-    exits = (leaving > 0) + 1.0 * N.largest * (flushing > 0)
-    return Description(graph, rates, start, rewards, {"exited": exits})
+    counts, targets = {"exited": _exits(N, channels)}, {"blocked": rewards["p_blocked"][:, 0]}
+    return Description(graph, rates, start, rewards, counts, targets)
 
 
 _CHAIN = Dynamics(_describe, _size, single.check_start)
@@ -107,6 +116,25 @@ throughput = _CHAIN.expected("throughput", "total throughput j", -1)
 p_blocked = _CHAIN.expected("p_blocked", "probability that every channel is blocked")
 open_channels = _CHAIN.expected("open_channels", "mean number of open channels")
 cumulative_throughput = _CHAIN.cumulative(throughput)
+
+_BLOCKAGE = Passage(_CHAIN, "blocked", "a blockage of every channel", waiting="survival")
+survival = _BLOCKAGE.waiting("probability that some channel has always been open")
+time_to_block = _BLOCKAGE.mean("time_to_block")
+time_to_block_variance = _BLOCKAGE.variance("time_to_block_variance")
+
+
+def _long_run_fano(given: Arguments) -> Array:
+    """Without flushing it is the limit of rare flushes, as for a single channel."""
+    given = given | {"mu_star": given["mu_star"] + 1e-100 * (given["mu_star"] == 0)}
+    return long_run_fano(
+        _CHAIN, "exited", jnp.asarray(_exits(given["N"], given["channels"])), given
+    )
+
+
+exited_variance = counting.variance(_CHAIN, "exited", cumulative_throughput, "number of exits")
+fano = fano_kernel(
+    throughput, cumulative_throughput, exited_variance, _long_run_fano, single.first_exit
+)
 
 
 def _like(
@@ -136,9 +164,10 @@ throughput_uncoupled = _like(
 coupling_gain = _like(throughput, _coupling_gain, "relative gain in throughput from coupling", 0)
 
 _REWARDS = [throughput, p_blocked, open_channels, cumulative_throughput]
+_SPREADS = [survival, time_to_block, time_to_block_variance, exited_variance, fano]
 MODEL = Model(
     "bundle",
     "several circular channels that share one stream",
-    [*_REWARDS, throughput_uncoupled, coupling_gain],
+    [*_REWARDS, throughput_uncoupled, coupling_gain, *_SPREADS],
 )
 __getattr__ = MODEL.attribute

@@ -12,16 +12,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import _simulation, circular_n2
-from ._channel import single
+from ._channel import blockage, single
 from ._channel.quantities import Capacity, ExitRate, FlushRate, Intensity, Start
 from ._channel.renewal import REGIMES, Renewal
 from ._core.autodiff import Arguments
 from ._core.kernel import Kernel, Shortcut, kernel
 from ._core.parameters import Count, Prepared, Prominence, Real, Times
+from ._markov import counting
 from ._markov.description import Description
+from ._markov.fano import fano_kernel
 from ._model import Model
 from ._search.peaks import PROMINENCE
-from ._special.elementary import TINY, mean_wait, proportion, safe, unbounded
+from ._special.elementary import TINY, proportion, safe, unbounded
 
 
 def _describe(
@@ -33,31 +35,9 @@ def _describe(
 _CHAIN = single.dynamics(_describe)
 
 
-def _filling(lam: Real, mu: Real, N: Count) -> tuple[Array, Array]:
-    """One over the mean time from empty to blocked, and the mean number inside meanwhile.
-
-    The climb from k to k + 1 takes a mean time m[k] = (1 + k μ m[k-1]) / λ. That overflows, so the
-    loop carries 1/m[k] and ratios of times, which at worst underflow harmlessly. Nothing here
-    depends on μ*, so a grid pays for the loop once per λ.
-    """
-
-    def climb(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        rate, spent, inside, mean = state  # 1/m, the sum of m over m, and two mean occupancies
-        scale = 1 / (rate + k * mu)
-        earlier = spent * lam * scale
-        inside = (k * rate + k * mu * inside) * scale
-        new = lam * rate * scale, 1 + earlier, inside, (inside + earlier * mean) / (1 + earlier)
-        return tuple(jnp.where(k < N.value, a, b) for a, b in zip(new, state, strict=True))
-
-    zero = jnp.zeros(jnp.broadcast_shapes(jnp.shape(lam), jnp.shape(mu), jnp.shape(N.value)))
-    start = zero + lam, zero + 1, zero, zero
-    rate, spent, _, mean = lax.fori_loop(1, jnp.max(N.value), climb, start)
-    return rate / spent, mean
-
-
 def _blocking(lam: Real, mu_star: Real, N: Count, mu: Real) -> Array:
     """The rate of blocking. If there is no flushing it counts, even where it has underflowed."""
-    rate = _filling(lam, mu, N)[0]
+    rate = blockage.filling(lam, mu, N)[0]
     return jnp.where((rate == 0) & (lam > 0) & (mu_star == 0), TINY, rate)
 
 
@@ -80,7 +60,7 @@ def _p_blocked(lam: Real, mu_star: Real, N: Count, mu: Real, initial: Array) -> 
 
 def _occupancy(lam: Real, mu_star: Real, N: Count, mu: Real, initial: Array) -> Array:
     is_open, blocked = _open_and_blocked(lam, mu_star, N, mu, initial)
-    return is_open * _filling(lam, mu, N)[1] + blocked * N.value
+    return is_open * blockage.filling(lam, mu, N)[1] + blocked * N.value
 
 
 def _probability(lam: Real, mu_star: Real, N: Count, mu: Real, initial: Array) -> Array:
@@ -97,7 +77,7 @@ def _probability(lam: Real, mu_star: Real, N: Count, mu: Real, initial: Array) -
 
 
 def _renewal(N: Count) -> Renewal:
-    return Renewal(lambda x: _filling(1.0, x, N)[0], jnp.asarray(N.value, float))
+    return Renewal(lambda x: blockage.filling(1.0, x, N)[0], jnp.asarray(N.value, float))
 
 
 def _best_intensity(
@@ -125,10 +105,16 @@ occupancy = _CHAIN.expected("occupancy", "mean number of particles inside", form
 cumulative_throughput = _CHAIN.cumulative(throughput)
 
 
-@kernel("mean time from empty to blocked", 1, cost=single.recurrence_cost)
-def time_to_block(lam: Intensity, N: Capacity, mu: ExitRate = 1.0) -> Array:
-    """The mean first passage from 0 to N; inf past the float range."""
-    return mean_wait(_filling(lam, mu, N)[0], (1 + mu * (N.value > 1)) / (1 + lam))
+def _long_run_fano(given: Arguments) -> Array:
+    lam = given["lam"]
+    return blockage.waits(lam, given["mu"], given["N"])[1].fano(lam, given["mu_star"])
+
+
+exited_variance = counting.variance(_CHAIN, "exited", cumulative_throughput, "number of exits")
+fano = fano_kernel(
+    throughput, cumulative_throughput, exited_variance, _long_run_fano, single.first_exit
+)
+time_to_block, time_to_block_variance, survival, burst_mean, burst_pmf = blockage.KERNELS
 
 
 @kernel("throughput at infinite intensity", -1)
@@ -229,7 +215,8 @@ def _simulated(
     return _simulation.Memoryless(lam, N, mu, mu_star, initial)
 
 
-_SIMULATED = [throughput, probability, p_blocked, occupancy, cumulative_throughput, time_to_block]
+_SIMULATED = [throughput, probability, p_blocked, occupancy, cumulative_throughput]
+_SIMULATED += [*blockage.KERNELS, exited_variance, fano]
 _LIMITS = [throughput_limit, throughput_low_intensity]
 MODEL = Model(
     "circular",

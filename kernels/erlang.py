@@ -7,10 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import _simulation
-from ._channel import single
+from ._channel import blockage, single
 from ._channel.quantities import Capacity, ExitRate, Intensity, Start
+from ._core.autodiff import Arguments
 from ._core.parameters import Count, Real
+from ._markov import counting
 from ._markov.description import Description
+from ._markov.fano import fano_kernel
 from ._model import Model
 from ._special.elementary import proportion
 
@@ -60,7 +63,20 @@ p_blocked = _CHAIN.expected("p_blocked", "probability of being full", formula=_p
 occupancy = _CHAIN.expected("occupancy", "mean number of particles inside", formula=_occupancy)
 cumulative_throughput = _CHAIN.cumulative(throughput)
 
+
+def _long_run_fano(given: Arguments) -> Array:
+    lam, mu, N = given["lam"], given["mu"], given["N"]
+    return blockage.waits(lam, mu, N)[0].fano(lam, N.value * mu)
+
+
+exited_variance = counting.variance(_CHAIN, "exited", cumulative_throughput, "number of exits")
+fano = fano_kernel(
+    throughput, cumulative_throughput, exited_variance, _long_run_fano, lambda _: jnp.ones(())
+)
+time_to_block, time_to_block_variance, survival, burst_mean, burst_pmf = blockage.KERNELS
+
 _OUTPUTS = [throughput, probability, p_blocked, occupancy, cumulative_throughput]
+_OUTPUTS += [*blockage.KERNELS, exited_variance, fano]
 MODEL = Model(
     "erlang",
     "the M/M/N/N loss queue, which fills but never blocks",

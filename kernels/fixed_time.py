@@ -1,7 +1,7 @@
 """A channel with fixed times: transit takes exactly `tau`, and a blockage exactly `tau_b`.
 
 The arrival that makes N inside blocks the channel, and all N leave together when it reopens.
-There are formulas for the steady state with N = 1 or 2, and for N = 1 in time.
+There are formulas for the steady state with N up to 3, and for N = 1 in time.
 """
 
 from typing import Annotated, Any
@@ -17,7 +17,7 @@ from ._core.autodiff import Arguments
 from ._core.kernel import kernel
 from ._core.parameters import FOREVER, Count, Parameter, Real, Time, Times, is_traced
 from ._model import Model
-from ._special.elementary import decay_moment, mean_wait, periods, proportion, safe
+from ._special.elementary import choose, decay_moment, mean_wait, periods, proportion, safe
 from ._special.poisson import poisson
 
 Blockage = Annotated[Real, Parameter("blockage time τ_b", 1, positive=True)]
@@ -27,23 +27,55 @@ _TERMS = 48
 
 def _check(given: Arguments) -> None:
     N, t = given["N"].value, given["t"].value if "t" in given else np.inf
-    if not is_traced(N) and (largest := np.max(N)) > 2:
+    if not is_traced(N) and (largest := np.max(N)) > 3:
         raise _no_formula(f"N={largest}")
     if not is_traced(N, t) and np.any((N > 1) & (t < np.inf)):
-        raise _no_formula(f"N=2 at t={np.min(t):g}")
+        raise _no_formula(f"N={np.max(N)} at t={np.min(t):g}")
 
 
 def _no_formula(case: str) -> ValueError:
     return ValueError(
-        "fixed_time is exact in the steady state for N = 1 or 2, and in time for N = 1, "
+        "fixed_time is exact in the steady state for N up to 3, and in time for N = 1, "
         f"got {case}; method=simulate answers any N and t"
     )
+
+
+def _beta_of_three(load: Real) -> Array:
+    """D / (D + U), from Barré, Talbot, Viot, Angelani and Gabrielli (arXiv:1505.03724).
+
+    With a = λτ, E = exp(-a), and H(a) the solution of H'' = H' - E H with H(0) = 0 and H'(0) = 1,
+    U = H + exp(a) and D = H' - E H - 1. A series serves at small a, where the exponents of H may be
+    complex and D cancels. At large a both are divided by exp(a).
+    """
+    small = jnp.less(load, 3)
+    a = safe(small, load)
+    damping = jnp.exp(-a)
+
+    def add(n: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        power, before, h, above, below = state  # a^n / n!, and two derivatives of H at 0
+        power, after = power * a / n, h - damping * before
+        return power, h, after, above + power * h, below + power * (after - damping * h)
+
+    first = a, jnp.ones_like(a), jnp.ones_like(a), a + 1 / damping, -jnp.expm1(-a) * a
+    *_, above, below = lax.fori_loop(2, 34, add, first)
+
+    a = safe(~small, load, 3.0)
+    damping = jnp.exp(-a)
+    gap = jnp.sqrt(1 - 4 * damping)
+    slow = 2 * damping / (1 + gap)
+    early, late = jnp.exp(-slow * a), jnp.exp((slow - 1) * a)
+    h, slope = (early - late) / gap, ((1 - slow) * early - slow * late) / gap
+    above, below = choose(small, (above, below), (h + 1, slope - damping * (h + 1)))
+    return below / (above + below)
 
 
 def _beta(load: Real, N: Count) -> Array:
     """The chance that an entering particle is the one that blocks, at load λτ."""
     overlap = -jnp.expm1(-load)
-    return jnp.where(N.value == 1, 1.0, overlap / (1 + overlap)) * safe(N.value <= 2, 1.0, jnp.nan)
+    found = jnp.where(N.value == 1, 1.0, overlap / (1 + overlap))
+    if N.bound is None or N.bound > 2:
+        found = jnp.where(N.value == 3, _beta_of_three(load), found)
+    return found * safe(N.value <= 3, 1.0, jnp.nan)
 
 
 def _single(lam: Real, tau_b: Real, t: Array) -> tuple[Array, Array]:
@@ -124,7 +156,7 @@ def p_blocked(
 
 @kernel("mean time from empty to blocked", 1, check=_check)
 def time_to_block(lam: Intensity, N: Capacity, tau: Transit = 1.0) -> Array:
-    """1/λ for N = 1, and (2 - exp(-λτ)) / (λ (1 - exp(-λτ))) for N = 2."""
+    r"""$1/(\lambda\beta)$, where $\beta$ is the chance that an entering particle blocks."""
     beta = _beta(lam * tau, N)
     return mean_wait(lam * beta, 1 / ((1 + lam) * (1 + tau * (N.value > 1)))) + 0 * beta
 

@@ -6,7 +6,7 @@ derivatives are those just after it.
 
 import math
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,15 +14,13 @@ from jax import Array
 
 from . import _simulation, fixed_time
 from ._channel.exits import Exits
-from ._channel.quantities import Capacity, Intensity, Transit
+from ._channel.quantities import Capacity, Intensity, Particles, Transit
 from ._core.autodiff import Arguments, shape_of
 from ._core.kernel import kernel
-from ._core.parameters import FOREVER, Count, Parameter, Real, Time, Times
+from ._core.parameters import FOREVER, Count, Real, Time, Times
 from ._model import Model
 from ._special.elementary import periods, reciprocal, safe, unbounded
 from ._special.poisson import at_least, poisson
-
-Particles = Annotated[Any, Parameter("number of particles n", kind="whole", maximum=1e7)]
 
 
 def _until(t: Times, finite: Callable[[Array], Array], limit: Real) -> Array:

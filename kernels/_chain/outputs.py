@@ -12,9 +12,10 @@ from .._core.autodiff import Arguments
 from .._core.digest import Digest
 from .._core.kernel import Kernel, standard_settings
 from .._core.parameters import LARGEST, Parameter, is_traced
-from .._markov import counting, passage
+from .._markov import counting
 from .._markov.description import Description
 from .._markov.dynamics import Dynamics
+from .._markov.passage import Passage
 from .._model import Model
 from . import checks
 from .definition import Measure
@@ -89,7 +90,8 @@ class _Family:
             return [dynamics.distribution(labels=self._states)]
         kind, name = self.measure
         if kind == "target":
-            return passage.kernels(dynamics, name)
+            first = Passage(dynamics, name, name)
+            return [first.reached(), first.mean(f"time_to_{name}")]
         if kind == "reward":
             return [
                 mean := dynamics.expected(name, f"mean {name}", None),

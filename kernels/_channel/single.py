@@ -60,7 +60,12 @@ def describe(lam: Real, mu: Real, N: Count, initial: Array, flush: Real | None) 
         _graph(len(state), flush is not None),
         jnp.concatenate(rates),
         jnp.where(initial <= N.value, state == initial, jnp.nan),
-        {"throughput": leaving, "p_blocked": full * 1.0, "occupancy": state},
+        {
+            "throughput": leaving,
+            "p_blocked": full * 1.0,
+            "occupancy": state,
+            "survival": is_open * 1.0,
+        },
         {"exited": np.concatenate(exits)},
     )
 
@@ -85,3 +90,8 @@ def from_ratios(ratios: Array) -> Array:
     _, below = lax.scan(multiply, one, 1 / jnp.where(small, 1.0, ratios), reverse=True)
     weights = jnp.concatenate([one[None], above]) * jnp.concatenate([below, one[None]])
     return jnp.moveaxis(weights / weights.sum(0), 0, -1)
+
+
+def first_exit(given: Arguments) -> Array:
+    """How many leave at first, if a full channel is flushed."""
+    return jnp.where(given["initial"] == given["N"].value, given["N"].value, 1.0)

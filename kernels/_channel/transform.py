@@ -10,6 +10,7 @@ That runs down from the top, up to a factor which the total probability fixes. B
 channel, and only that last step involves μ*. Without `mu_star`, state N is open like any other.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -81,7 +82,7 @@ def _rational(
     mu: Array,
     N: Array,
     initial: Array,
-    mu_star: Array | None = None,
+    mu_star: Any = None,
 ) -> Rational:
     blocks, x = mu_star is not None, jnp.zeros(()) if mu_star is None else mu_star
     # A reward is `each` for a particle that can leave. In state N it is `full`, plus `flushed` μ*.
@@ -89,10 +90,13 @@ def _rational(
         "throughput": (mu, 0, N),
         "occupancy": (1, N, 0),
         "p_blocked": (0, 1, 0),
+        "survival": (0, 0, 0),
     }
     each, full, flushed = rewards[reward]
 
-    def open_reward(top: Array, moment: Array) -> Array:
+    def open_reward(top: Array, total: Array, moment: Array) -> Array:
+        if reward == "survival":
+            return total
         return top if reward == "p_blocked" and not blocks else each * moment
 
     zero = jnp.zeros(jnp.shape(lam * mu * N * s * (1 if empty else initial)))
@@ -104,14 +108,18 @@ def _rational(
 
     total, flux = lax.complex(*whole.total), whole.top * blocks
     inverse = _reciprocal(total)
-    mean, blocking = open_reward(whole.top, lax.complex(*whole.moment)) * inverse, flux * inverse
+    mean, blocking = (
+        open_reward(whole.top, total, lax.complex(*whole.moment)) * inverse,
+        flux * inverse,
+    )
     c = s + blocking
     if empty:
         a, b = s * mean + full * blocking, mean + flushed * blocking
     else:  # the reward until the first blockage, the transform of its time, and then from state N
         p, (fewer, moment) = lax.complex(*above.p), _below(s, lam, mu, initial)
-        scale = _reciprocal(above.top * blocks + s * (lax.complex(*above.total) + p * fewer))
-        before = s * scale * open_reward(above.top, lax.complex(*above.moment) + p * moment)
+        spent = lax.complex(*above.total) + p * fewer
+        scale = _reciprocal(above.top * blocks + s * spent)
+        before = s * scale * open_reward(above.top, spent, lax.complex(*above.moment) + p * moment)
         passage = above.top * blocks * scale
         a, b = c * (before + passage * full), before + passage * (c * flushed + mean)
 
@@ -142,4 +150,9 @@ TRANSFORM = Transform(
     rising=_rising,
     fastest=_fastest,
     steep=("p_blocked",),
+)
+
+# For `survival`, which starts from 1, of a channel that is never flushed.
+UNTIL_BLOCKED = TRANSFORM._replace(
+    rational=functools.partial(_rational, mu_star=np.zeros(())), from_zero=lambda **_: False
 )

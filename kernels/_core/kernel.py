@@ -74,6 +74,8 @@ class Traits:
     check: Callable[[Arguments], None] = lambda _: None
     # Rough nanoseconds per point, by which tiles are sized.
     cost: Callable[[Arguments], float] = lambda _: 2.0
+    # Whether it compiles its own steps, and so must be given plain arguments if it can.
+    stepwise: bool = False
     routes: Routes = lambda *_: []
     searches: Mapping[str, Search] = field(default_factory=dict)
     shortcuts: Mapping[str, Shortcut] = field(default_factory=dict)
@@ -154,7 +156,7 @@ class Kernel:
 
     @cached_property
     def _compiled(self) -> Callable[[Arguments], Array]:
-        return jax.jit(self.value)
+        return self.value if self.traits.stepwise else jax.jit(self.value)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Array:
         _require_x64(self.name)

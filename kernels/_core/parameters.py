@@ -15,6 +15,10 @@ from .._special.elementary import Real
 LARGEST = 1e100
 
 
+class UnknownSize(ValueError):
+    """A formula needs the number of states, and was given only a traced one."""
+
+
 def _static(default: Any) -> Any:
     return field(default=default, metadata={"static": True})
 
@@ -30,7 +34,7 @@ class Count:
     @property
     def largest(self) -> int:
         if self.bound is None:
-            raise ValueError(
+            raise UnknownSize(
                 "N sets the number of states here, so it cannot be traced: close over it, "
                 "or name it in jit's static_argnames"
             )

@@ -84,4 +84,7 @@ def variance(chain: Counted, t: Array) -> Array:
     span = _first_span(chain, t * power_of_two(-squarings), shift)
     span = lax.fori_loop(0, squarings.astype(int), lambda _, span: _doubled(span), span)
     gap = span.mean - (chain.start * span.mean).sum(0)
-    return jnp.maximum((chain.start * (span.variance + gap**2)).sum(0), 0)
+    found = jnp.maximum((chain.start * (span.variance + gap**2)).sum(0), 0)
+    # The rounding of the means counts as a spread, which matters only beyond 1e20 moves.
+    mean = abs(span.mean).max(0)
+    return found * jnp.where((mean > 1e18) & (1e-23 * mean**2 > found), jnp.nan, 1)

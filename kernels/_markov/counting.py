@@ -65,7 +65,7 @@ def _activity(count: str, base: Description) -> Description:
     return base._replace(rewards={"activity": base.rate_of(base.counts[count] ** 2)})
 
 
-def in_time(dynamics: Dynamics, count: str, mean: Array, square: Array, given: Arguments) -> Array:
+def _in_time(dynamics: Dynamics, count: str, mean: Array, square: Array, given: Arguments) -> Array:
     plain, chains = jnp.maximum(square - mean**2, 0), dynamics.chains(None, given)
     if chains.size > SMALL:
         return plain
@@ -94,7 +94,7 @@ def variance(dynamics: Dynamics, count: str, mean: Kernel, what: str) -> Kernel:
     def compute(given: Arguments) -> dict[str, Array]:
         t, first, second = given["t"], mean.value(given), square.value(given)
         found = jnp.maximum(second - first**2, 0)
-        found = in_time(dynamics, count, first, second, given) if t.finite else found
+        found = _in_time(dynamics, count, first, second, given) if t.finite else found
         if t.infinite:
             endless = steady.long_run_total(active.chains("activity", given))[..., 0]
             found = jnp.where((t.value == jnp.inf) & (endless == jnp.inf), endless, found)
@@ -106,4 +106,5 @@ def variance(dynamics: Dynamics, count: str, mean: Kernel, what: str) -> Kernel:
 
     traits = Traits(f"variance of the {what}", check=check, failure=mean.traits.failure)
     traits = replace(traits, cost=lambda given: 2 * square.traits.cost(given))
-    return Kernel(name, mean.__signature__, compute, traits)
+    doc = f"$E[C^2] - E[C]^2$, where $C$ is the {what} in $(0, t)$."
+    return Kernel(name, mean.__signature__, compute, traits, doc=doc)

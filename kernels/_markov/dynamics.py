@@ -133,6 +133,7 @@ class Dynamics:
         at_infinity: Callable[[Arguments], Array],
         integrated: bool = False,
         closed: bool = False,
+        doc: str | None = None,
     ) -> Kernel:
         """A `closed` one has a formula at infinite time, and so needs no matrices there."""
         pose = functools.partial(self._pose, reward, integrated)
@@ -169,7 +170,7 @@ class Dynamics:
         traits = replace(
             traits, check=check, cost=cost, routes=worth_trying, failure=limits.TOO_STIFF
         )
-        return Kernel(name, self._signature, compute, traits)
+        return Kernel(name, self._signature, compute, traits, doc=doc)
 
     def _limit(
         self, reward: str | None, formula: Callable[..., Array] | None, arguments: Arguments
@@ -188,8 +189,9 @@ class Dynamics:
         traits = Traits(
             "probability of the state", states=labels or (lambda x: range(self._size(x)))
         )
+        doc = "The distribution $p(t) = p(0)\\,e^{Qt}$, with the states along a last axis."
         limit = functools.partial(self._limit, None, formula)
-        return self._kernel("probability", traits, None, limit, closed=bool(formula))
+        return self._kernel("probability", traits, None, limit, closed=bool(formula), doc=doc)
 
     def expected(
         self,
@@ -198,6 +200,7 @@ class Dynamics:
         time_power: int | None = 0,
         formula: Callable[..., Array] | None = None,
         shortcuts: Mapping[str, Shortcut] | None = None,
+        doc: str | None = None,
     ) -> Kernel:
         """The kernel for the mean of a reward, or for the rate of a count."""
 
@@ -210,7 +213,7 @@ class Dynamics:
         searches = {"t": Search(checked_peak, **self.peak_traits(name, "time"))}
         traits = Traits(long_name, time_power, shortcuts=shortcuts, searches=searches)
         limit = functools.partial(self._limit, name, formula)
-        return self._kernel(name, traits, name, limit, closed=bool(formula))
+        return self._kernel(name, traits, name, limit, closed=bool(formula), doc=doc)
 
     def cumulative(self, rate: Kernel) -> Kernel:
         """The kernel for the integral over (0, t) of one of the `expected` kernels."""
@@ -226,7 +229,8 @@ class Dynamics:
 
         long_name = f"{rate.traits.long_name} integrated over time"
         traits = Traits(long_name, None if power is None else power + 1)
-        return self._kernel(name, traits, rate.name, at_infinity, integrated=True)
+        doc = f"The integral of `{rate.name}` over $(0, t)$."
+        return self._kernel(name, traits, rate.name, at_infinity, integrated=True, doc=doc)
 
     def _search(
         self, reward: str, wanted: Any, by: tuple[str, ...], given: Arguments

@@ -1,19 +1,24 @@
 """First passage to a set of states, on a chain in which that set is one absorbing state."""
 
 import functools
+from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
 
 from .._core.autodiff import Arguments
 from .._core.kernel import Kernel, Traits
+from .._special.elementary import safe
 from . import limits, steady
+from .batching import Chains
 from .description import Description
 from .dynamics import Dynamics
-from .graph import Graph, constant, take
+from .graph import Graph, SparseProcess, constant, take
 
 
 class _Stopped(NamedTuple):
@@ -38,7 +43,7 @@ def _stop(graph: Graph, target: bytes, origins: bytes) -> _Stopped:
     return _Stopped(stopped, np.flatnonzero(edges), places)
 
 
-def _until(target: str, whole: Description) -> Description:
+def _until(target: str, names: tuple[str, str], whole: Description) -> Description:
     start, known = whole.start, isinstance(whole.start, np.ndarray)
     origins = start.any(1) if known else np.ones(len(start), bool)
     graph, edges, places = _stop(
@@ -49,27 +54,65 @@ def _until(target: str, whole: Description) -> Description:
     else:
         start = jax.ops.segment_sum(start, constant(places), graph.size)
     reached = (np.arange(graph.size) == graph.size - 1)[:, None] * 1.0
-    rewards = {f"reached_{target}": reached, "waiting": 1 - reached}
-    return Description(graph, take(whole.rates, edges), start, rewards)
+    return Description(
+        graph,
+        take(whole.rates, edges),
+        start,
+        dict(zip(names, (reached, 1 - reached), strict=True)),
+    )
 
 
-def kernels(dynamics: Dynamics, target: str) -> list[Kernel]:
-    """`reached_<target>` and `time_to_<target>`."""
-    stopped, name = dynamics.derived(functools.partial(_until, target)), f"time_to_{target}"
+def _variance(process: SparseProcess) -> Array:
+    """E[T²] is twice the mean wait from each state, summed over the times spent in them.
 
-    def check(arguments: Arguments) -> None:
-        stopped.check(arguments)
-        limits.check_steady(stopped.chains("waiting", arguments))
+    On n states the variance is at least 1/n of the squared mean, so little cancels.
+    """
+    outside = jnp.asarray(process.reward) > 0
+    limit, stay = (jnp.where(outside, x, 0.0) for x in steady.occupation(process))
+    mean = stay.sum(0)
+    finite = (limit.sum(0) == 0) & (mean < 1e154)
+    start = jnp.where(finite, stay / safe(finite & (mean > 0), mean), process.start)
+    further = jnp.where(outside, steady.occupation(process._replace(start=start))[1], 0.0).sum(0)
+    return jnp.where(finite, mean * (2 * further - mean), jnp.inf + mean)
 
-    def mean_time(arguments: Arguments) -> dict[str, Array]:
-        return {name: steady.long_run_total(stopped.chains("waiting", arguments))[..., 0]}
 
-    def cost(arguments: Arguments) -> float:
-        return steady.cost(stopped.chains("waiting", arguments))
+class Passage:
+    """The kernels of the time T until a chain first enters one of its targets."""
 
-    assert dynamics.signature is not None
-    traits = Traits(f"mean time to reach {target}", 1, check=check, cost=cost)
-    return [
-        stopped.expected(f"reached_{target}", f"probability of having reached {target}"),
-        Kernel(name, dynamics.signature, mean_time, traits),
-    ]
+    def __init__(
+        self, dynamics: Dynamics, target: str, what: str, waiting: str = "waiting"
+    ) -> None:
+        self.what, self.names = what, (f"reached_{target}", waiting)
+        self.stopped = dynamics.derived(functools.partial(_until, target, self.names))
+
+    def reached(self) -> Kernel:
+        doc = f"The probability of having reached {self.what} by the time t."
+        return self.stopped.expected(
+            self.names[0], f"probability of having reached {self.what}", doc=doc
+        )
+
+    def waiting(self, long_name: str) -> Kernel:
+        doc = f"The probability of not having reached {self.what} by the time t."
+        return self.stopped.expected(self.names[1], long_name, doc=doc)
+
+    def mean(self, name: str) -> Kernel:
+        traits = Traits(f"mean time to reach {self.what}", 1)
+        return self._moment(name, traits, lambda chains: steady.long_run_total(chains)[..., 0])
+
+    def variance(self, name: str) -> Kernel:
+        traits = Traits(f"variance of the time to reach {self.what}", 2)
+        return self._moment(name, traits, lambda chains: steady.in_blocks(chains, _variance))
+
+    def _moment(self, name: str, traits: Traits, solve: Callable[[Chains], Array]) -> Kernel:
+        chains = functools.partial(self.stopped.chains, self.names[1])
+
+        def check(arguments: Arguments) -> None:
+            self.stopped.check(arguments)
+            limits.check_steady(chains(arguments))
+
+        assert self.stopped.signature is not None
+        traits = replace(traits, check=check, cost=lambda given: steady.cost(chains(given)))
+        doc = f"The {traits.long_name}; inf if that may never happen."
+        return Kernel(
+            name, self.stopped.signature, lambda x: {name: solve(chains(x))}, traits, doc=doc
+        )

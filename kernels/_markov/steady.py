@@ -1,5 +1,9 @@
 """Rewards at infinite time: by dense elimination for a small chain, and in a front for the rest."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -9,6 +13,8 @@ from . import frontal, gth
 from .batching import Chains, map_blocks
 from .graph import SparseProcess
 from .ordering import ordering
+
+T = TypeVar("T")
 
 # Up to this many states, dense elimination is the quicker.
 _DENSE = 24
@@ -36,14 +42,26 @@ def _in_a_front(process: SparseProcess) -> Pair:
     return rate[:, None], (earned + unbounded(jnp.where(rate == 0, lasting, 0.0)))[:, None]
 
 
+def occupation(process: SparseProcess) -> Pair:
+    """The limit, and the mean time in each state outside the closed classes: [state, chain]."""
+    if (n := process.graph.size) > _DENSE:
+        limit, _, stay = frontal.fate(process)
+        return limit, stay
+    limit, stay = gth.rewards(process._replace(reward=None).dense())
+    return limit.T[:n], stay.T[:n]
+
+
+def in_blocks(chains: Chains, solve: Callable[[SparseProcess], T]) -> T:
+    """Arrays [chain, ...] for each block become [*shape, ...]."""
+    shape, most = shape_of(chains.arguments), max(512 // chains.size, 1) * (chains.size > _DENSE)
+    found = map_blocks(chains.as_sparse(), solve, shape, most=most)
+    return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), found)
+
+
 def _solve(chains: Chains) -> Pair:
     """The rewards' limits, and their totals outside the closed classes: [*shape, reward]."""
-    shape = shape_of(chains.arguments)
-    if chains.size <= _DENSE:
-        found = map_blocks(chains, gth.rewards, shape)
-    else:
-        found = map_blocks(chains.as_sparse(), _in_a_front, shape, most=max(512 // chains.size, 1))
-    return found[0].reshape(*shape, -1), found[1].reshape(*shape, -1)
+    small = chains.size <= _DENSE
+    return in_blocks(chains, (lambda x: gth.rewards(x.dense())) if small else _in_a_front)
 
 
 def long_run(chains: Chains) -> Array:

@@ -1,6 +1,7 @@
-"""A model: its own outputs, and the derivatives and maxima that follow from their names."""
+"""A model: its own outputs, and the derivatives, maxima and levels that follow from their names."""
 
 import difflib
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,6 +13,7 @@ from .._core.autodiff import Arguments, with_slope
 from .._core.digest import Digest
 from .._core.kernel import Kernel
 from .._core.parameters import Parameter
+from .._search.levels import where
 from .._search.maxima import maximum
 
 
@@ -38,7 +40,8 @@ def derivative(base: Kernel, name: str, by: Parameter) -> Kernel:
         jumps={},
     )
     also = (*base.provides, *(f"d{key}_d{name}" for key in base.provides[1:]))
-    return Kernel(f"d{base.name}_d{name}", base.__signature__, compute, traits, also)
+    doc = f"The derivative of `{base.name}` by `{name}`."
+    return Kernel(f"d{base.name}_d{name}", base.__signature__, compute, traits, also, doc)
 
 
 class Model:
@@ -77,46 +80,63 @@ class Model:
         except ValueError as error:
             raise AttributeError(str(error)) from None
 
+    def _level(self, base: Kernel) -> str:
+        """The name of the level that an output is to reach, unless that name has another use."""
+        taken = "level" in (*self.parameters, *self.outputs, *base.parameters)
+        return f"{base.name}_level" if taken else "level"
+
     def _find(self, name: str) -> Kernel | None:
         if name in self._known or not self.smooth:
             return self._known.get(name)
-        for over, parameter in self.parameters.items():
+        # Searches bring parameters of their own.
+        added = re.findall(r"(?=_(?:d|over_)((?:\w+_)?level)$)", name) + re.findall(
+            r"^(level)_", name
+        )
+        for over in dict.fromkeys([*self.parameters, *added]):
             for form in _forms(over):
                 head, tail = form.split("*")
                 inner = name.removeprefix(head).removesuffix(tail)
-                if head + inner + tail == name and (base := self._find(inner)):
-                    if parameter.whole or base.traits.flags:
-                        reason = f"{over} is a whole number" if parameter.whole else None
-                        reason = reason or f"{base.name} is a category"
-                        raise ValueError(f"output {name!r} does not exist, since {reason}")
-                    if form == _forms(over)[0]:
-                        made: Sequence[Kernel] = [derivative(base, over, parameter)]
-                    elif over in base.parameters:
-                        made = maximum(base, over)
-                    else:
-                        reason = f"{base.name} does not depend on {over}"
-                        raise ValueError(f"output {name!r} does not exist, since {reason}")
-                    self._known |= {kernel.name: kernel for kernel in made}
+                base = self._find(inner) if head + inner + tail == name else None
+                if base and over in self.parameters | base.parameters:
+                    self._known |= {x.name: x for x in self._derive(name, form, base, over)}
                     return self._known[name]
         return None
 
+    def _derive(self, name: str, form: str, base: Kernel, over: str) -> Sequence[Kernel]:
+        parameter, (slope, *_, level) = (self.parameters | base.parameters)[over], _forms(over)
+        if form != slope and over not in base.parameters:
+            reason = f"{base.name} does not depend on {over}"
+        elif base.traits.stepwise:
+            reason = f"{base.name} is a whole number"
+        elif form == level:
+            return [where(base, over, self._level(base))]
+        elif parameter.whole or base.traits.flags:
+            reason = (
+                f"{over} is a whole number" if parameter.whole else f"{base.name} is a category"
+            )
+        else:
+            return [derivative(base, over, parameter)] if form == slope else maximum(base, over)
+        raise ValueError(f"output {name!r} does not exist, since {reason}")
+
     def names(self) -> list[str]:
-        """The model's own outputs, and their first derivatives and maxima."""
+        """The model's own outputs, and their first derivatives, maxima and levels."""
         derived = [
             form.replace("*", output.name)
             for output in self.outputs.values()
             for over, parameter in output.parameters.items()
-            if self.smooth and not (parameter.whole or output.traits.flags)
-            for form in _forms(over)
+            for form in _forms(over)[-1 if parameter.whole or output.traits.flags else 0 :]
         ]
-        return [*self.outputs, *derived]
+        return [*self.outputs, *derived * self.smooth]
 
     def _unknown(self, name: str) -> str:
         close = difflib.get_close_matches(name, self.names(), n=1)
         hint = f"did you mean {close[0]!r}?" if close else f"choose from {', '.join(self.outputs)}"
-        note = "" if self.smooth else " (simulated, so without derivatives or maxima)"
+        reworded = re.sub("_(at|for|when|given|of|from|if)_", "_where_", name, count=1)
+        if reworded in self.names():
+            hint = f"did you mean {reworded!r}, with a level in the grid?"
+        note = "" if self.smooth else " (simulated, so without derivatives, maxima or levels)"
         return f"unknown output {name!r} for {self.name}{note}; {hint}"
 
 
-def _forms(parameter: str) -> tuple[str, str, str]:
-    return f"d*_d{parameter}", f"{parameter}_at_max_*", f"max_*_over_{parameter}"
+def _forms(x: str) -> tuple[str, ...]:
+    return f"d*_d{x}", f"{x}_at_max_*", f"max_*_over_{x}", f"{x}_where_*"

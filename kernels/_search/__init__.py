@@ -1,1 +1,1 @@
-"""Batched searches along one parameter: roots, peaks and maxima."""
+"""Batched searches along one parameter: roots, peaks, maxima and levels."""

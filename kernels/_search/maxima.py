@@ -8,9 +8,10 @@ from jax import Array
 
 from .._core.autodiff import Arguments, shape_of, with_slope
 from .._core.kernel import GIVEN_UP, Kernel, Traits, with_parameter
-from .._core.parameters import ROUTE, Prominence, value_of
+from .._core.parameters import ROUTE, Prominence
 from .._special.elementary import safe
 from . import scan
+from .implicit import implicit
 from .peaks import PROMINENCE
 
 
@@ -23,29 +24,14 @@ def maximum(base: Kernel, name: str) -> tuple[Kernel, Kernel]:
     def slope(arguments: Arguments, x: Array) -> Array:
         return with_slope(curve, name)(scan.insert(base, name, arguments, x))[1]
 
-    @jax.custom_jvp
-    def locate(arguments: Arguments) -> Array:
+    def find(arguments: Arguments) -> Array:
         shortcut = base.traits.shortcuts.get(name)
         x = shortcut(**arguments) if shortcut else None
         if x is None:
             return scan.search(base, name, arguments)
         return jnp.broadcast_to(x, shape_of(arguments))
 
-    def locate_jvp(primals: tuple[Arguments], tangents: tuple[Arguments]) -> tuple[Array, Array]:
-        """The slope stays 0 at the maximum: the implicit function theorem."""
-        (arguments,), x = primals, locate(*primals)
-        at = safe(x > GIVEN_UP, x)
-        _, bend = jax.jvp(lambda x: slope(arguments, x), (at,), (jnp.ones_like(at),))
-        moved = {
-            key: move
-            for key, move in tangents[0].items()
-            if not isinstance(value_of(move), jax.custom_derivatives.SymbolicZero)
-        }
-        start = {key: arguments[key] for key in moved}
-        _, push = jax.jvp(lambda some: slope(arguments | some, at), (start,), (moved,))
-        return x, jnp.where(x > GIVEN_UP, -push / bend, x)
-
-    locate.defjvp(locate_jvp, symbolic_zeros=True)
+    locate = implicit(find, slope)
 
     def compute(arguments: Arguments) -> dict[str, Array]:
         if ROUTE in arguments:
@@ -76,7 +62,8 @@ def maximum(base: Kernel, name: str) -> tuple[Kernel, Kernel]:
     )
     where = f"{over.long_name} at the highest maximum of {base.traits.long_name}"
     located = replace(traits, long_name=where, time_power=over.time_power)
+    top = f"the highest interior local maximum of `{base.name}` over `{name}`, or NaN."
     return (
-        Kernel(place, signature, compute, located, also=(height,)),
-        Kernel(height, signature, compute, traits, also=(place,)),
+        Kernel(place, signature, compute, located, (height,), f"The place of {top}"),
+        Kernel(height, signature, compute, traits, (place,), f"The height of {top}"),
     )

@@ -32,7 +32,7 @@ def scanned(arguments: Arguments) -> Arguments:
     return arguments | {key: replace(x, searched=True) for key, x in times.items()}
 
 
-def _scale(base: Kernel, name: str, arguments: Arguments, xp: Any = jnp) -> Array:
+def middle(base: Kernel, name: str, arguments: Arguments, xp: Any = jnp) -> Array:
     """The middle of the search: the geometric mean of the other rates and durations."""
     power = base.parameters[name].time_power
     total, count = xp.zeros(()), xp.zeros(())
@@ -67,7 +67,7 @@ def search(base: Kernel, name: str, arguments: Arguments) -> Array:
         return _sample(curve_of(base, name), name, insert(base, name, arguments, x))
 
     nodes = jnp.asarray(NODES).reshape((-1,) + (1,) * len(shape_of(arguments)))
-    tracker = track(sample(nodes * _scale(base, name, arguments)), arguments["prominence"])
+    tracker = track(sample(nodes * middle(base, name, arguments)), arguments["prominence"])
     return chandrupatla(sample, *tracker.bracket, tracker.found)
 
 
@@ -78,7 +78,7 @@ def on_checked_route(base: Kernel, name: str) -> Search:
     """
 
     def at_nodes(arguments: Arguments) -> Arguments:
-        decades = np.log10(_scale(base, name, arguments, np))
+        decades = np.log10(middle(base, name, arguments, np))
         count = NODES.size + 64 * math.ceil(np.ptp(decades) * PER_DECADE / 64 + 1e-9)
         nodes = 10 ** (decades.min() - DECADES + np.arange(count) / PER_DECADE)
         return arguments | {name: nodes.reshape((-1,) + (1,) * len(shape_of(arguments)))}

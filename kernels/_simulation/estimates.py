@@ -22,7 +22,7 @@ Samples = Annotated[Any, Parameter("number of paths", kind="whole", minimum=2, m
 SAMPLES = 20_000
 LARGEST_CAPACITY = 1000
 
-# Stand-ins for the parameters that `time_to_block` does not depend on.
+# Stand-ins for the parameters that the first blockage does not depend on.
 _IDLE = {"mu_star": 1.0, "tau_b": 1.0, "initial": 0}
 
 
@@ -109,7 +109,8 @@ def _pair(
             raise ValueError(
                 f"N must be at most {LARGEST_CAPACITY} in a simulation, got {given['N'].largest}"
             )
-        if name == "cumulative_throughput" and given["t"].infinite:
+        endless = name in ("cumulative_throughput", "exited_variance") and "mu" in given
+        if endless and given["t"].infinite:
             raise ValueError(f"t must be finite to simulate {name}, got inf")
         if "initial" in given:
             check(given)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._core.autodiff import Arguments
+from .._special.elementary import safe
 from .events import BATCH, Channel, Clocked, Path, admit, begin, follow
 
 
@@ -100,9 +101,52 @@ def _throughput(channel: Channel, given: Arguments, key: Array) -> Array:
     return lax.cond(given["t"] < jnp.inf, lambda: _flux(channel, key, given["t"]), ever)
 
 
-def _time_to_block(channel: Channel, given: Arguments, key: Array) -> Array:
-    paths = follow(channel, begin(channel, 0), key, jnp.inf, lambda path: path.blockages > 0)
-    return _table(paths.stopped, paths.now)
+def _at_blockage(read: Callable[[Path, Arguments], Array]) -> Observable:
+    """The mean of a function of a path from an empty channel to its first blockage."""
+
+    def observe(channel: Channel, given: Arguments, key: Array) -> Array:
+        paths = follow(channel, begin(channel, 0), key, jnp.inf, lambda path: path.blockages > 0)
+        return _table(paths.stopped, read(paths, given))
+
+    return Observable(observe)
+
+
+def _burst(paths: Path, given: Arguments) -> Array:
+    """Where nothing enters, the limit of rare entries."""
+    return jnp.where((paths.blockages > 0) | (given["N"] == 1), paths.exited, jnp.inf)
+
+
+def _survival(channel: Channel, given: Arguments, key: Array) -> Array:
+    start = begin(channel, channel.initial)
+    paths = follow(channel, start, key, given["t"], lambda path: path.blockages > 0)
+    return _table(paths.stopped, (paths.blockages == 0) & (start.inside < channel.N.value))
+
+
+def _exits_and_time(channel: Channel, given: Arguments, key: Array) -> Array:
+    """Their products up to the second order: until t, or over a tour."""
+
+    def table(paths: Path, time: Array) -> Array:
+        exits = paths.exited * 1.0
+        return _table(
+            paths.stopped, jnp.column_stack([exits, time, exits**2, exits * time]), time**2
+        )
+
+    return lax.cond(
+        given["t"] < jnp.inf,
+        lambda: table(_at(channel, key, given["t"]), jnp.ones(BATCH)),
+        lambda: table(*_cycles(channel, key, lambda _: jnp.zeros(0))),
+    )
+
+
+def _fano(means: Array) -> Array:
+    exits, time, square, product, time_square = means
+    rate = exits / time
+    spread = square - 2 * rate * product + rate**2 * time_square
+    return jnp.where(exits == 0, 1.0, spread / safe(exits != 0, exits))[None]
+
+
+def _variance(means: Array) -> Array:
+    return jnp.where(means[:1] == jnp.inf, jnp.inf, means[1:2] - means[:1] ** 2)
 
 
 def _count(read: Callable[[Path, Array, Arguments], Array]) -> Observable:
@@ -115,21 +159,29 @@ def _count(read: Callable[[Path, Array, Arguments], Array]) -> Observable:
     return Observable(observe)
 
 
-def _powers(paths: Path, *_: Any) -> Array:
-    return jnp.column_stack([paths.exited, paths.exited**2])
+def _powers(x: Array) -> Array:
+    return jnp.column_stack([x, x**2])
 
 
 OBSERVABLES = {
     "throughput": Observable(_throughput),
-    "time_to_block": Observable(_time_to_block),
+    "time_to_block": _at_blockage(lambda paths, _: paths.now),
+    "time_to_block_variance": _at_blockage(lambda p, _: _powers(p.now))._replace(
+        statistic=_variance
+    ),
+    "burst_mean": _at_blockage(_burst),
+    "burst_pmf": _at_blockage(lambda p, given: _burst(p, given) == given["particles"]),
+    "fano": Observable(_exits_and_time, _fano),
     "probability": _state(lambda channel, inside: inside == jnp.arange(channel.N.largest + 1)),
     "p_blocked": _state(lambda channel, inside: inside == channel.N.value),
-    "survival": _state(lambda channel, inside: inside < channel.N.value),
+    "survival": Observable(_survival),
     "occupancy": _state(lambda channel, inside: inside),
     "cumulative_throughput": _count(lambda paths, *_: paths.exited),
     "exited_mean": _count(lambda paths, *_: paths.exited),
     "exited_second_moment": _count(lambda paths, *_: paths.exited**2),
-    "exited_variance": _count(_powers)._replace(statistic=lambda m: m[1:2] - m[:1] ** 2),
+    "exited_variance": _count(lambda paths, *_: _powers(paths.exited))._replace(
+        statistic=_variance
+    ),
     "exited_pmf": _count(lambda paths, _, given: paths.exited == given["particles"]),
     "exited_pmf_open": _count(lambda p, is_open, given: is_open & (p.exited == given["particles"])),
     "exited_pmf_blocked": _count(

@@ -30,7 +30,7 @@ keys:
   chain=FILE.py:NAME    the same with your own Chain; this runs the file
   grid.NAME=AXIS        a number, [1,2,3], lin:a:b:n, log:a:b:n or int:a:b; null drops it
   points=FILE.csv       parameters that vary together
-  outputs=[A,B]         a model's own, dA_dX, X_at_max_A or max_A_over_X
+  outputs=[A,B]         a model's own, dA_dX, X_at_max_A, max_A_over_X or X_where_A
   store=PATH            a folder or an fsspec URL; by default under results/
   extend=true           add outputs or axis values to the store
   overwrite=true        replace the store

@@ -50,6 +50,7 @@ def models(model: str | None) -> None:
         say("")
     say("* also with method=simulate")
     say("For an output A and a real parameter X there are dA_dX, X_at_max_A and max_A_over_X.")
+    say("For any parameter X there is X_where_A, the smallest X at which A reaches `level`.")
     if not model:
         say("\nstudies:")
         _table(list(studies().items()), "  ")

@@ -43,6 +43,7 @@ class Program:
         wanted = _ONE_CORE | (_UNOPTIMISED if small else {})
         options = {key: value for key, value in wanted.items() if cpu and _exists(key, value)}
         self._jitted = jax.jit(tile, compiler_options=options)
+        self._stepwise = tile if kernel.traits.stepwise else None
         self._locks: dict[Any, threading.Lock] = {}
         self._ready: set[Any] = set()
 
@@ -50,6 +51,8 @@ class Program:
         leaves, structure = jax.tree.flatten(arguments)
         key = structure, device, *(leaf.shape for leaf in leaves)
         with standard_settings(), jax.default_device(device):
+            if self._stepwise:
+                return self._stepwise(arguments)
             if key not in self._ready:
                 with self._locks.setdefault(key, threading.Lock()):
                     if key not in self._ready:

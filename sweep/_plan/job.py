@@ -4,11 +4,12 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 from .._request import Request
 from ..kernels._core.autodiff import Arguments
 from ..kernels._core.kernel import CheckedRoute
-from ..kernels._core.parameters import Count, Times
+from ..kernels._core.parameters import Count, Times, value_of
 from . import tiling
 from .domain import Box, Domain, Selection, round_length
 
@@ -22,11 +23,11 @@ _LIGHT = 2e8
 _FAILURE = 1 / 5000
 
 
-def _until(times: Times, horizon: float) -> Times:
-    """Some tile has the last time, so that cutting the times must not seem to save the steps."""
-    value = times.value.copy()
+def _until(argument: Any, horizon: float) -> Any:
+    """Some tile has the last time or count, so cutting those must not seem to save the steps."""
+    value = value_of(argument).copy()
     value.flat[-1] = horizon
-    return replace(times, value=value)
+    return replace(argument, value=value) if isinstance(argument, Times) else value
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +55,9 @@ class Job(Domain):
 
     @cached_property
     def _horizons(self) -> dict[str, float]:
-        times = {key: x.value for key, x in self.whole.items() if isinstance(x, Times)}
-        return {key: t.max(where=t < math.inf, initial=0) for key, t in times.items()}
+        keys = (key for key, p in self.kernel.parameters.items() if p.kind in ("time", "whole"))
+        values = {key: value_of(self.whole[key]) for key in keys}
+        return {key: x.max(where=x < math.inf, initial=0) for key, x in values.items()}
 
     def _cost(self, tile: Sequence[int], **counts: int) -> float:
         arguments = self.described(tuple(slice(n) for n in tile))

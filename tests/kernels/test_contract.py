@@ -10,7 +10,7 @@ from oracle import close
 from clogsweep import run
 from clogsweep.kernels import _MODELS as MODELS
 
-VALUES = {"mu_star": 0.3, "tau_b": 1.7, "N": 2, "channels": 2, "particles": 1}
+VALUES = {"mu_star": 0.3, "tau_b": 1.7, "N": 2, "channels": 2, "particles": 1, "level": 0.5}
 LAM, STEP = 0.8, 1e-5
 
 
@@ -39,9 +39,10 @@ def test_probabilities_sum_to_one(swept):
         assert ((result[name] >= 0) & (result[name] <= 1 + 1e-14)).all()
     if "probability" in result:
         close(result.probability.sum("state"), 1, 1e-13)
-    if "particles" in model.parameters:
-        grid = {"lam": LAM, "t": [2.4, math.inf], "particles": "int:0:60"}
-        close(run(model.name, grid, "exited_pmf").exited_pmf.sum("particles"), 1, 1e-13)
+    for name in {"exited_pmf", "burst_pmf"} & set(model.outputs):
+        grid = base(model) | {"lam": LAM, "particles": "int:0:70"}
+        grid |= {"t": [2.4, math.inf]} if name == "exited_pmf" else {}
+        close(run(model.name, grid, name)[name].sum("particles"), 1, 1e-13)
 
 
 def test_a_grid_equals_a_single_point(swept):
@@ -61,10 +62,12 @@ def test_long_times_reach_the_steady_state(swept):
     _, timed, result = swept
     for name in timed:
         late, steady = result[name].sel(t=1e6), result[name].sel(t=math.inf)
-        if name.startswith("cumulative_"):
+        grows = name.startswith("cumulative_") or (name == "exited_variance" and "fano" in timed)
+        if grows:
             assert (steady == math.inf).all()
-            late, steady = late / 1e6, result[name.removeprefix("cumulative_")].sel(t=math.inf)
-        close(late, steady, 1e-5 if name.startswith("cumulative_") else 1e-10)
+            rate = result.throughput * (result.fano if name == "exited_variance" else 1)
+            late, steady = late / 1e6, rate.sel(t=math.inf)
+        close(late, steady, 1e-5 if grows or name == "fano" else 1e-10)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -73,11 +76,17 @@ def test_every_kernel_lowers_for_cuda(name, x64, monkeypatch):
     model = MODELS[name]
     kernels = list(model.outputs.values())
     if name == "erlang":
-        kernels.append(model.kernel("dmax_throughput_over_lam_dt"))
+        searches = "dmax_throughput_over_lam_dt", "dt_where_survival_dlam"
+        kernels += map(model.kernel, searches)
     kernels += [k for k in (model.simulated or model).outputs.values() if k.traits.companions]
     times = [np.linspace(0, 1, 5), np.array([3.0, 1.0, 2.0, math.inf])]
     for number, kernel in enumerate(kernels):
-        given = kernel.defaults | base(model) | {"lam": np.ones((2, 1)), "t": times[number % 2]}
+        given = (
+            kernel.defaults
+            | VALUES
+            | base(model)
+            | {"lam": np.ones((2, 1)), "t": times[number % 2]}
+        )
         arguments = {key: p.accept(key, given[key]) for key, p in kernel.parameters.items()}
         function = jax.jit(lambda arguments, kernel=kernel: kernel.value(arguments))
         text = function.trace(arguments).lower(lowering_platforms=("cuda",)).as_text()

@@ -48,6 +48,34 @@ def test_one_particle_in_time():
         close_slope(point.dthroughput_dlam, flux, lam)
 
 
+def steady_n3(a, tau_b):
+    """For τ = 1, as Barré and others give it."""
+    v, g = a / 2, mp.sqrt(1 - 4 * mp.exp(-a))
+    s, c = mp.sinh(g * v) / g, mp.cosh(g * v)
+    arrivals = 1 + (2 * mp.exp(v) * s + mp.exp(a)) / (mp.exp(v) * (s + c) - 2 * mp.exp(-v) * s - 1)
+    return mp.re(arrivals / (arrivals / a + tau_b))
+
+
+def test_three_particles_with_their_maximum_and_thresholds():
+    grid = {"lam": [1e-6, 0.3, np.log(4), 2.9999, 3.0, 40.0, 1e6], "tau_b": 9.0, "N": 3}
+    outputs = ["dthroughput_dlam", "throughput", "lam_at_max_throughput"]
+    result = run("fixed_time", grid, [*outputs, "r_critical_local", "r_critical_global"])
+    for point, lam in each_point(result, "lam"):
+        close(point.throughput, steady_n3(mp.mpf(lam), 9))
+        close_slope(point.dthroughput_dlam, lambda x: steady_n3(x, 9), lam)
+    top = mp.findroot(lambda x: mp.diff(lambda y: steady_n3(y, 9), x), 1.0, tol=1e-30)
+    close(result.lam_at_max_throughput, top, 1e-7)
+    loads = [mp.mpf(x) for x in np.geomspace(0.5, 30, 300)]
+    for name, has in {
+        "local": lambda j, _: (np.diff(j) < 0).any(),
+        "global": lambda j, limit: j.max() > limit,
+    }.items():
+        for factor in (0.999, 1.001):
+            tau_b = 1 / (factor * result[f"r_critical_{name}"].item())
+            j = np.array([steady_n3(x, tau_b) for x in loads], float)
+            assert has(j, 3 / tau_b) == (factor < 1)
+
+
 def test_thresholds_are_found():
     grid = {"tau_b": 1 / np.array([0.11, 0.13, 0.17]), "N": [1, 2]}
     result = run("fixed_time", grid, ["r_critical_local", "r_critical_global", "steady_regime"])
@@ -56,7 +84,7 @@ def test_thresholds_are_found():
     assert result.steady_regime.T.values.tolist() == [[0, 0, 0], [2, 1, 0]]
 
 
-@pytest.mark.parametrize("grid", [{"N": 3}, {"N": [1, 2], "t": 1.0}])
+@pytest.mark.parametrize("grid", [{"N": 4}, {"N": [1, 2], "t": 1.0}])
 def test_other_cases_say_what_is_available(grid):
-    with pytest.raises(ValueError, match=r"N = 1 or 2.*method=simulate"):
+    with pytest.raises(ValueError, match=r"N up to 3.*method=simulate"):
         run("fixed_time", {"lam": 1, "tau_b": 2} | grid)

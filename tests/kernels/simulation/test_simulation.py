@@ -12,7 +12,7 @@ CASES = {
         ["throughput", "probability", "time_to_block"],
     ),
     "erlang": ({"N": 2, "t": [1.3, "inf"]}, ["throughput", "occupancy"]),
-    "fixed_time": ({"tau_b": 2.0, "tau": 0.7, "N": [1, 2]}, ["throughput", "p_blocked"]),
+    "fixed_time": ({"tau_b": 2.0, "tau": 0.7, "N": [1, 2, 3]}, ["throughput", "p_blocked"]),
     "irreversible": (
         {"t": 3.4, "particles": 1},
         ["throughput", "exited_variance", "exited_pmf_blocked"],
@@ -42,8 +42,15 @@ def test_agrees_with_the_exact_kernels(model):
 def test_every_other_output_agrees_too(model):
     grid, tested = CASES[model]
     simulated = MODELS[model].simulated.outputs.keys() & MODELS[model].outputs.keys()
-    timed = {"t": 1.3} if model in ("circular", "erlang") else {}
+    timed = {"t": 1.3, "particles": 1} if model in ("circular", "erlang") else {}
     agree(model, {"lam": 1.1} | grid | timed, sorted(simulated - set(tested)))
+
+
+def test_distributions_agree_too():
+    grid = {"lam": 1.4, "mu_star": 0.4, "N": 3, "particles": [0, 2]}
+    spreads = ["survival", "time_to_block_variance", "burst_mean", "burst_pmf", "exited_variance"]
+    agree("circular", grid | {"t": 2.5}, spreads)
+    agree("circular", grid | {"t": [2.5, "inf"]}, ["fano"])
 
 
 def test_fixed_time_in_time():

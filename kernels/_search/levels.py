@@ -1,0 +1,186 @@
+"""The kernel `<parameter>_where_<output>`, for any kernel and any of its parameters."""
+
+import contextlib
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._core.autodiff import Arguments, shape_of
+from .._core.kernel import GIVEN_UP, Kernel, Traits, with_parameter
+from .._core.parameters import LARGEST, Count, Parameter, UnknownSize, is_traced
+from . import crossing, scan
+from .galloping import Gallop, Pace
+from .implicit import implicit
+
+Search = Callable[[Arguments], Array]
+
+
+def _shape(base: Kernel, arguments: Arguments, probe: Callable[[], Array]) -> tuple[int, ...]:
+    """Of the result. Arguments for an output with states already have an axis for them."""
+    shape = shape_of(arguments)
+    return (*shape[:-1], jax.eval_shape(probe).shape[-1]) if base.traits.states else shape
+
+
+def _real(base: Kernel, name: str, level: str) -> Search:
+    rule, curve = base.parameters[name], scan.curve_of(base, name)
+
+    def at(arguments: Arguments, x: Array) -> Array:
+        return curve(scan.insert(base, name, arguments, x)).astype(float)
+
+    def search(arguments: Arguments) -> Array:
+        timed = rule.kind == "time"
+        given = arguments if timed else scan.scanned(arguments)
+        middle = scan.middle(base, name, given)
+        return crossing.first_crossing(
+            functools.partial(at, given),
+            given[level],
+            lambda nodes: jnp.minimum(nodes * middle, rule.maximum),
+            _shape(base, given, lambda: at(given, jnp.ones((1,) * len(shape_of(given))))),
+            must_have_value=timed and not base.traits.may_be_nan,
+        )
+
+    def residual(arguments: Arguments, x: Array) -> Array:
+        """Across a jump it is not 0, and gives no derivative."""
+        y, wanted = at(arguments, x), arguments[level]
+        met = (abs(y - wanted) <= 1e-6 * abs(wanted)) | (wanted == 0)
+        return (y - wanted) * jnp.where(met, 1.0, jnp.nan)
+
+    return implicit(search, residual)
+
+
+def _counted(rule: Parameter, n: Any, bound: int | None) -> Any:
+    return Count(n.astype(int), bound) if rule.sizes else n.astype(int)
+
+
+def _check_some(base: Kernel, name: str, arguments: Arguments) -> None:
+    """The base's rules must hold for some small value of a whole number."""
+    rule, errors = base.parameters[name], []
+    for n in (1, 2, 3, 8, 64, 1024)[: 6 if rule.kind == "size" else 4]:
+        try:
+            return base.traits.check(arguments | {name: _counted(rule, np.array(n), n)})
+        except ValueError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _whole(base: Kernel, name: str, level: str) -> Search:
+    rule, curve = base.parameters[name], scan.curve_of(base, name)
+    # Each value of a shape is compiled on its own, so those take long strides.
+    strides = (2, 4) if rule.kind == "shape" else (8, 16)
+    pace = Pace(int(max(rule.minimum, 0)), int(rule.maximum), *strides)
+    beyond = GIVEN_UP if rule.sizes and not base.traits.may_be_nan else np.nan
+
+    def outputs(arguments: Arguments, n: Array, bound: int | None) -> Array:
+        return curve(arguments | {name: _counted(rule, n, bound)}).astype(float)
+
+    @jax.jit
+    def in_one_program(arguments: Arguments) -> Array:
+        def step(state: Gallop) -> Gallop:
+            asked = state.active(pace)
+            n = jnp.where(asked, state.next(pace), pace.least)
+            return state.take(pace, outputs(arguments, n, None), arguments[level], asked)
+
+        ones = jnp.ones((1,) * len(shape_of(arguments)))
+        first = Gallop.begin(pace, _shape(base, arguments, lambda: outputs(arguments, ones, None)))
+        return lax.while_loop(lambda state: state.active(pace).any(), step, first).result(beyond)
+
+    compiled = jax.jit(outputs, static_argnums=2)
+    ask = jax.jit(lambda state: (state.active(pace), state.next(pace)))
+    take = jax.jit(lambda state, *rest: state.take(pace, *rest))
+
+    def size_by_size(arguments: Arguments) -> Array:
+        """The smallest pending size first, with a program for each shape or power of two."""
+        if is_traced(arguments):
+            raise ValueError(
+                f"{name} sets the number of states of {base.name}, so its search cannot be traced, "
+                "differentiated or searched again"
+            )
+        state = Gallop.begin(pace, shape_of(arguments))
+        while (found := jax.tree.map(np.asarray, ask(state)))[0].any():
+            active, wanted = found
+            bound = int(wanted[active].min())
+            bound = (
+                bound
+                if rule.kind == "shape"
+                else min(max(1 << (bound - 1).bit_length(), 8), pace.most)
+            )
+            asked = active & (wanted <= bound)
+            n = np.array(bound) if rule.kind == "shape" else np.where(asked, wanted, bound)
+            try:
+                base.traits.check(arguments | {name: _counted(rule, np.array(bound), bound)})
+                y = compiled(arguments, n, bound)
+            except ValueError:  # too small a chain to make sense, or too large to solve
+                y = jnp.array(np.nan)
+            state = take(state, y, arguments[level], asked)
+        return state.result(beyond)
+
+    def search(arguments: Arguments) -> Array:
+        arguments = lax.stop_gradient(arguments) if is_traced(arguments) else arguments
+        if rule.kind != "shape":
+            with contextlib.suppress(UnknownSize):
+                return in_one_program(arguments)
+        return size_by_size(arguments)
+
+    return search
+
+
+def level_parameter(base: Kernel) -> Parameter:
+    return Parameter("level", base.traits.time_power, minimum=-LARGEST)
+
+
+def where(base: Kernel, name: str, level: str) -> Kernel:
+    """`level` names the new parameter."""
+    over, output = base.parameters[name], f"{name}_where_{base.name}"
+    if over.sizes and base.traits.states:
+        raise ValueError(f"output {output!r} does not exist, since {name} changes the states")
+    search = (_whole if over.whole else _real)(base, name, level)
+
+    def compute(arguments: Arguments) -> dict[str, Array]:
+        if base.traits.states:
+            arguments = jax.tree.map(lambda x: jnp.asarray(x)[..., None], arguments)
+        return {output: search(arguments)}
+
+    def completed(arguments: Arguments) -> Arguments:
+        given = {key: x for key, x in arguments.items() if key != level}
+        if over.whole:
+            typical = 2 if over.kind == "shape" else 16
+            return given | {name: _counted(over, np.array(typical), typical)}
+        return scan.completed(base, name, given)
+
+    def check(arguments: Arguments) -> None:
+        if over.sizes:
+            _check_some(base, name, arguments)
+        else:
+            base.traits.check(completed(arguments) | ({name: np.array(0)} if over.whole else {}))
+
+    def cost(arguments: Arguments) -> float:
+        """The scan is shared by all levels, and is typically over after two thirds of the nodes."""
+        each = base.traits.cost(given := completed(arguments))
+        sharing = np.prod(shape_of(given)) / np.prod(shape_of(arguments))
+        return 2000 + each * (60 if over.whole else 12 + 300 * sharing)
+
+    others = [p for p in base.__signature__.parameters.values() if p.name != name]
+    annotation = Annotated[Any, level_parameter(base)]
+    signature = base.__signature__.replace(parameters=others)
+    signature = with_parameter(signature, level, annotation, inspect.Parameter.empty, first=True)
+    ends = f"the level lies beyond the values of {name} at which {base.name} can be computed"
+    traits = Traits(
+        f"{over.long_name} where {base.traits.long_name} reaches the level",
+        over.time_power,
+        states=base.traits.states,
+        may_be_nan=True,
+        may_give_up=True,
+        failure=ends if over.whole else base.traits.failure,
+        check=check,
+        cost=cost,
+        stepwise=over.sizes,
+    )
+    reaches = "has reached" if over.whole else "crosses"
+    doc = f"The smallest `{name}` at which `{base.name}` {reaches} `{level}`, or NaN."
+    return Kernel(output, signature, compute, traits, doc=doc)
