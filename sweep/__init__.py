@@ -6,17 +6,19 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import kernels
+    from ._fit import fit
     from ._optimize import optimize
     from ._run import run
     from ._store.reading import open
     from .kernels._chain import Chain
 
-__all__ = ["Chain", "kernels", "open", "optimize", "run"]
+__all__ = ["Chain", "fit", "kernels", "open", "optimize", "run"]
 __version__ = importlib.metadata.version("clogsweep")
 
 # Names load on first use, so that `clogsweep --help` does not wait for JAX.
 _HOMES = {
     "Chain": ".kernels._chain",
+    "fit": "._fit",
     "open": "._store.reading",
     "optimize": "._optimize",
     "run": "._run",

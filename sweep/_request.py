@@ -102,7 +102,7 @@ def _parameters(model: Model, kernels: Mapping[str, Kernel]) -> dict[str, Parame
     return found | {key: p for kernel in kernels.values() for key, p in kernel.parameters.items()}
 
 
-def _kernels(model: Model, outputs: Any) -> dict[str, Kernel]:
+def find_kernels(model: Model, outputs: Any) -> dict[str, Kernel]:
     wanted = [next(iter(model.outputs))] if outputs is None else parse.names(outputs, "outputs")
     kernels: dict[str, Kernel] = {}
     for name in wanted:
@@ -123,6 +123,11 @@ def _checked(
     if points is not None and (fault := parameter.fault(key, values)):
         raise ValueError(f"{points.table.place(fault[0])}: {fault[1]}")
     return np.asarray(parameter.check(key, values))
+
+
+def vocabulary(model: Model, kernels: Mapping[str, Kernel]) -> Vocabulary:
+    in_use = {key: None for kernel in kernels.values() for key in kernel.parameters}
+    return Vocabulary(_parameters(model, kernels), in_use, _output_test(model, kernels))
 
 
 def _output_test(model: Model, kernels: Mapping[str, Kernel]) -> Callable[[str], bool]:
@@ -157,7 +162,7 @@ def make_request(
     """Check a caller's words. `scalars` are parameters that may be given outside the grid too."""
     method = parse.choice(method, ("exact", "simulate"), "method")
     model = find_model(source, {})
-    kernels = _kernels(_by_method(model, method), outputs)
+    kernels = find_kernels(_by_method(model, method), outputs)
     known = _parameters(model, kernels)
     given = parse.keyed({} if grid is None else grid, known, f"{model.name} parameter", "grid")
     for key, value in scalars.items():
@@ -168,8 +173,7 @@ def make_request(
 
     table = None
     if points is not None:
-        in_use = {key: None for kernel in kernels.values() for key in kernel.parameters}
-        table = read_points(points, Vocabulary(known, in_use, _output_test(model, kernels)), given)
+        table = read_points(points, vocabulary(model, kernels), given)
     found = {key: Axis(x, POINT) for key, x in (table.parameters if table else {}).items()}
     _warn_if_paired(given, known)
     for key, value in given.items():

@@ -29,10 +29,11 @@ Settings = dict[str, Any]
 KEYS = (
     *("study", "model", "grid", "points", "outputs", "store", "method", "seed", "samples"),
     *("overwrite", "extend", "dry_run", "executor", "scheduler", "workers", "device"),
-    *("plot", "optimize", "chain"),
+    *("plot", "optimize", "fit", "chain"),
 )
-_PATHS = ("store", "points", "scheduler", "chain")
+_PATHS = ("store", "points", "scheduler", "chain", "fit.data")
 _PARAMETERS = {k for m in MODELS.values() for k in m.parameters | (m.simulated or m).parameters}
+_PARAMETERS.add("level")
 
 
 class Override(NamedTuple):
@@ -119,9 +120,12 @@ def _read_file(path: Path, parameters: Collection[str]) -> Settings:
         settings = _spelled(given, "the file", parameters)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    points = settings.get("points")
-    if isinstance(points, str) and (beside := path.parent / Path(points).expanduser()).exists():
-        settings["points"] = str(beside)
+    fit = settings["fit"] if isinstance(settings.get("fit"), dict) else {}
+    data = next((key for key in fit if parse.match(key, ["data"])), None)
+    for owner, key in ((settings, "points"), (fit, data)):
+        file = owner.get(key or "")
+        if isinstance(file, str) and (beside := path.parent / Path(file).expanduser()).exists():
+            owner[key or ""] = str(beside)
     return settings
 
 

@@ -16,7 +16,7 @@ from .csv_file import read_csv
 from .headings import Vocabulary
 from .table import Table, from_python, summary
 
-_MISSING = re.compile(r"|-|nan|#?n/?a|null|none", re.IGNORECASE)
+MISSING = re.compile(r"|-|nan|#?n/?a|null|none", re.IGNORECASE)
 
 
 class Column(NamedTuple):
@@ -34,11 +34,14 @@ class Points(NamedTuple):
     report: str  # what became of each column
 
 
-def read_points(given: Any, known: Vocabulary, in_grid: Collection[str]) -> Points:
+def read_table(given: Any, known: Vocabulary, in_grid: Collection[str]) -> Table:
     if isinstance(given, str | os.PathLike):
-        table = read_csv(Path(given).expanduser(), known)
-    else:
-        table = from_python(given, known.parameters, in_grid)
+        return read_csv(Path(given).expanduser(), known)
+    return given if isinstance(given, Table) else from_python(given, known.parameters, in_grid)
+
+
+def read_points(given: Any, known: Vocabulary, in_grid: Collection[str]) -> Points:
+    table = read_table(given, known, in_grid)
     try:
         used = headings.assign(table.headings, list(map(_is_numeric, table.columns)), known)
         if not used:
@@ -50,7 +53,7 @@ def read_points(given: Any, known: Vocabulary, in_grid: Collection[str]) -> Poin
         raise ValueError(
             f"{table.origin}{f', line {table.top}' * bool(table.top)}: {error}"
         ) from None
-    marks = _decimal_marks(table, used.values())
+    marks = decimal_marks(table, used.values())
     table = _without_summaries(table, used, marks)
     parameters = {key: _numbers(table, i, key, marks) for key, i in used.items()}
     others = [i for i in range(len(table.columns)) if i not in used.values()]
@@ -66,7 +69,7 @@ def _is_numeric(column: Any) -> bool:
     return any(re.match(r"\W?\W?(\d|inf\b)|∞", str(cell)) for cell in column)
 
 
-def _decimal_marks(table: Table, used: Collection[int]) -> set[str]:
+def decimal_marks(table: Table, used: Collection[int]) -> set[str]:
     """The parameters' cells decide, and failing them the other numbers, and then the delimiter."""
     if not table.lines:
         return {"."}
@@ -160,7 +163,7 @@ def _carried(table: Table, i: int, marks: set[str]) -> np.ndarray:
     if not any(map(_is_code, column)):
         if all(re.fullmatch(r"[+-]?[0-9]+", cell) for cell in column):
             return np.array(column, np.int64)
-        gaps = [_MISSING.fullmatch(cell) for cell in column]
+        gaps = [MISSING.fullmatch(cell) for cell in column]
         with contextlib.suppress(ValueError):
             pairs = zip(column, gaps, strict=True)
             found = [np.nan if gap else numerals.read_numeral(cell, marks) for cell, gap in pairs]

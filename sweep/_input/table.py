@@ -18,9 +18,12 @@ class Table(NamedTuple):
     top: int = 0  # the header's line
     decimal: str = "."  # the mark to assume where no cell shows it
     skipped: Sequence[int] = ()  # lines that hold numbers, and are no points
+    rows: Sequence[int] = ()  # the place of each row among those given, if some were left out
 
     def place(self, row: int) -> str:
-        return f"{self.origin}, line {self.lines[row]}" if self.lines else f"points, row {row}"
+        if self.lines:
+            return f"{self.origin}, line {self.lines[row]}"
+        return f"{self.origin}, row {self.rows[row] if self.rows else row}"
 
 
 def from_python(given: Any, known: Collection[str], in_grid: Collection[str]) -> Table:

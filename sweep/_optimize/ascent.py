@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array, lax
+
+from .._input.bounds import spread
 
 STATUSES = ("interior", "on_bound", "not_converged")
 
@@ -34,14 +35,6 @@ class _Climb(NamedTuple):
     angles: Array
     state: Any
     moving: Array
-
-
-def _spread(starts: int, dims: int) -> np.ndarray:
-    """Points that fill the box evenly, the first at its centre (Roberts' additive recurrence)."""
-    ratio = 2.0
-    for _ in range(60):
-        ratio = (1 + ratio) ** (1 / (dims + 1))
-    return (0.5 + np.arange(starts)[:, None] / ratio ** np.arange(1, dims + 1)) % 1
 
 
 def _sample(f: Function, places: Array) -> tuple[Array, Array]:
@@ -151,7 +144,7 @@ def maximise(f: Function, dims: int, starts: int, steps: int) -> tuple[Array, Ar
     corners = list(itertools.product((0.0, 1.0), repeat=dims)) if dims <= 8 else [[0.5] * dims]
     heights = jnp.nan_to_num(jax.vmap(f)(jnp.array(corners)), nan=-jnp.inf)
     corner = jnp.array(corners)[jnp.argmax(heights)]
-    origins = jnp.vstack([corner.clip(1e-3, 1 - 1e-3), _spread(starts, dims)])
+    origins = jnp.vstack([corner.clip(1e-3, 1 - 1e-3), spread(starts, dims)])
 
     def search(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         """Climb from every start, or on later turns from the best so far, and search each axis."""

@@ -13,42 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._input import axes, parse
+from .._input import parse
+from .._input.bounds import read_bounds, stretch
 from .._request import find_model
 from ..kernels._core.autodiff import Arguments, shape_of
 from ..kernels._core.digest import Digest
 from ..kernels._core.kernel import Kernel, Traits, rules_of
-from ..kernels._core.parameters import Parameter, Times
+from ..kernels._core.parameters import Times
 from ..kernels._model import Model
 from .ascent import STATUSES, maximise
 from .goal import REQUIRED, Goal
-
-Bounds = dict[str, tuple[float, float]]
-
-
-def _bounds(over: Any, rules: dict[str, Parameter], grid: list[Any]) -> Bounds:
-    bounds = {}
-    for key, given in parse.keyed(over, rules, "parameter of the objective", "over").items():
-        ends = axes.parse(given, f"over.{key}")
-        if rules[key].whole:
-            raise ValueError(f"over must name real parameters, got the whole number {key}")
-        if ends.shape != (2,) or not -np.inf < ends[0] < ends[1] < np.inf:
-            raise ValueError(f"over.{key} must be finite bounds [lower, upper], got {given}")
-        if any(parse.match(name, rules) == key for name in grid):
-            raise ValueError(f"{key} must be given once, got it in both over and the grid")
-        bounds[key] = tuple(rules[key].check(f"over.{key}", ends).tolist())
-    if not bounds:
-        raise ValueError("over must give bounds for at least one parameter, got none")
-    return bounds
-
-
-def _stretch(unit: Array, bounds: Bounds) -> dict[str, Array]:
-    """From the unit box to the bounds: on a log scale where they are positive."""
-    values = {}
-    for u, (key, (low, high)) in zip(unit, bounds.items(), strict=True):
-        end, away = jnp.where(u < 0.5, low, high), jnp.where(u < 0.5, u, u - 1)  # exact at both
-        values[key] = end * (high / low) ** away if low > 0 else end + (high - low) * away
-    return values
 
 
 class Problem:
@@ -64,7 +38,9 @@ class Problem:
     ) -> None:
         model, keys = find_model(source, {}), list(grid) if isinstance(grid, Mapping) else []
         self.source, self.goal = source, Goal.read(objective, model, keys)
-        self.bounds = _bounds(over, rules_of(self.goal.parameters(model)), keys)
+        self.bounds = read_bounds(
+            over, rules_of(self.goal.parameters(model)), keys, "the objective"
+        )
         self.sign = -1 if parse.switch(minimize, "minimize") else 1
         self.starts = parse.whole(starts, "starts", 1024)
         self.steps = parse.whole(steps, "steps", 100_000)
@@ -108,11 +84,14 @@ class _Optimum:
         problem = self.problem
 
         def height(unit: Array) -> Array:
-            given = self._with(point, _stretch(unit, self.bounds))
+            given = self._with(point, stretch(unit, self.bounds, jnp))
             return problem.sign * self.goal.value(self.base, given)
 
         unit, best, status = maximise(height, len(self.bounds), problem.starts, problem.steps)
-        return _stretch(unit, self.bounds) | {"objective": problem.sign * best, "status": status}
+        return stretch(unit, self.bounds, jnp) | {
+            "objective": problem.sign * best,
+            "status": status,
+        }
 
     def _compute(self, arguments: Arguments) -> dict[str, Array]:
         shape = shape_of(arguments)

@@ -4,7 +4,7 @@ import functools
 import importlib.metadata
 import json
 import platform
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -25,7 +25,7 @@ class Coordinate(NamedTuple):
     attrs: dict[str, Any]
 
 
-def _labels(long_name: str, time_power: int | None) -> dict[str, Any]:
+def described(long_name: str, time_power: int | None) -> dict[str, Any]:
     """Time is in whatever unit the rates were given in."""
     if time_power is None:
         return {"long_name": long_name}
@@ -33,17 +33,27 @@ def _labels(long_name: str, time_power: int | None) -> dict[str, Any]:
     return {"long_name": long_name, "units": units}
 
 
-def coordinates(plan: Plan) -> dict[str, Coordinate]:
+def flagged(flags: Sequence[str]) -> dict[str, Any]:
+    """The attributes of a category, by the CF conventions."""
+    return {"flag_values": [float(i) for i in range(len(flags))], "flag_meanings": " ".join(flags)}
+
+
+def given_coordinates(request: Request) -> dict[str, Coordinate]:
     found = {}
-    for key, (values, dim) in plan.request.axes.items():
-        parameter = plan.request.parameters[key]
-        labels = _labels(parameter.long_name, parameter.time_power)
+    for key, (values, dim) in request.axes.items():
+        parameter = request.parameters[key]
+        labels = described(parameter.long_name, parameter.time_power)
         found[key] = Coordinate((dim,) if dim else (), values, labels)
-    for name, column in plan.request.carried.items():
+    for name, column in request.carried.items():
         labels = {"long_name": column.long_name} | ({"units": column.units} if column.units else {})
         found[name] = Coordinate((POINT,), column.values, labels)
+    return found
+
+
+def coordinates(plan: Plan) -> dict[str, Coordinate]:
+    found = given_coordinates(plan.request)
     for name, values in _state_labels(plan).items():
-        found[name] = Coordinate((STATE,), values, _labels(name.replace("_", " ", 1), 0))
+        found[name] = Coordinate((STATE,), values, described(name.replace("_", " ", 1), 0))
     return found
 
 
@@ -60,11 +70,8 @@ def output_dims(plan: Plan, name: str) -> tuple[str, ...]:
 
 def output_attrs(plan: Plan, name: str) -> dict[str, Any]:
     traits = plan.request.kernels[name].traits
-    attrs = _labels(traits.long_name, traits.time_power)
-    if traits.flags:
-        attrs["flag_values"] = [float(value) for value in range(len(traits.flags))]
-        attrs["flag_meanings"] = " ".join(traits.flags)
-    return attrs
+    attrs = described(traits.long_name, traits.time_power)
+    return attrs | (flagged(traits.flags) if traits.flags else {})
 
 
 @functools.cache

@@ -23,8 +23,8 @@ def _clock(seconds: float) -> str:
 
 
 class Stage:
-    def __init__(self, name: str, total: int) -> None:
-        self.name, self.total, self.done = name, total, 0
+    def __init__(self, name: str, total: int, unit: str = "tiles") -> None:
+        self.name, self.total, self.unit, self.done = name, total, unit, 0
         self._paced_from: tuple[float, int] | None = None
 
     def advance(self) -> None:
@@ -60,7 +60,7 @@ class _Line:
         if counted is None:
             return text
         bar = "#" * (20 * counted.done // counted.total)
-        text += f"  [{bar:20}] {counted.done:,}/{counted.total:,} tiles"
+        text += f"  [{bar:20}] {counted.done:,}/{counted.total:,} {counted.unit}"
         left = counted.seconds_left()
         return text if left is None else f"{text}, about {_clock(left)} left"
 
@@ -74,10 +74,10 @@ class _Line:
 
 
 @contextlib.contextmanager
-def stage(name: str, tiles: int = 0) -> Iterator[Stage]:
+def stage(name: str, total: int = 0, unit: str = "tiles") -> Iterator[Stage]:
     """Say what is being done, from any thread. The latest stage still open is the one shown."""
     global _line
-    begun = Stage(name, tiles)
+    begun = Stage(name, total, unit)
     with _lock:
         _stages.append(begun)
         in_view = sys.stderr and sys.stderr.isatty() and not multiprocessing.parent_process()
