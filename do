@@ -1,5 +1,5 @@
 #!/bin/sh
-# Sets up .venv if need be, then: ./do sweep|test|lint|bench [ARGUMENT ...]
+# Sets up .venv if need be, then: ./do sweep|test|lint|docs|bench [ARGUMENT ...]
 set -eu
 root=$(cd "$(dirname "$0")" && pwd)
 bin=$root/.venv/bin
@@ -45,13 +45,18 @@ case $task in
 sweep) set_up ''; exec "$bin/clogsweep" "$@" ;;
 test) set_up '[test]'; cd "$root"; exec "$bin/pytest" "$@" ;;
 bench) set_up '[bench]'; exec "$bin/python" "$root/benchmarks/run.py" "$@" ;;
+docs)
+    set_up '[docs]'
+    cd "$root"
+    PATH=$bin:$PATH NO_MKDOCS_2_WARNING=1 exec "$bin/mkdocs" build --strict "$@"
+    ;;
 lint)
     set_up '[lint]'
     cd "$root"
     lint
     ;;
 *)
-    echo "usage: ./do sweep|test|lint|bench [ARGUMENT ...]" >&2
+    echo "usage: ./do sweep|test|lint|docs|bench [ARGUMENT ...]" >&2
     exit 2
     ;;
 esac

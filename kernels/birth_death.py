@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ._core.kernel import formula
+from ._core.kernel import formula_of
 from ._core.parameters import Parameter, is_traced
 from ._special.elementary import safe
 
@@ -41,13 +41,17 @@ def _one(births: Array, deaths: Array, start: Array, end: Array) -> Array:
     return jnp.where(inside, jnp.where(start == end, back, climb + descent), jnp.nan)
 
 
-@formula
+@formula_of(
+    births="The rate up from each state, along the last axis. The last one is ignored.",
+    deaths="The rate down from each state. The first one is ignored.",
+    start="The state at time 0.",
+    end="The state to reach.",
+)
 def hitting_time(births: ArrayLike, deaths: ArrayLike, start: ArrayLike, end: ArrayLike) -> Array:
     """The mean time from `start` to the first visit to `end`, or to the first return if equal.
 
-    births[..., n] and deaths[..., n] are the rates up and down out of state n. The last birth rate
-    and the first death rate lead nowhere, and are ignored. The time is inf where the visit is not
-    certain. Leading axes broadcast with `start` and `end`.
+    A step up from n takes m[n] = (1 + deaths[n] m[n-1]) / births[n], and a step down likewise. The
+    time is inf where the visit is not certain. Leading axes broadcast with `start` and `end`.
     """
     births, deaths = jnp.broadcast_arrays(jnp.asarray(births, float), jnp.asarray(deaths, float))
     rate, state = Parameter("rate"), Parameter("state", 0, "whole", maximum=births.shape[-1] - 1)

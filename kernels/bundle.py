@@ -112,9 +112,15 @@ def _describe(
 
 _CHAIN = Dynamics(_describe, _size, single.check_start)
 
-throughput = _CHAIN.expected("throughput", "total throughput j", -1)
-p_blocked = _CHAIN.expected("p_blocked", "probability that every channel is blocked")
-open_channels = _CHAIN.expected("open_channels", "mean number of open channels")
+throughput = _CHAIN.expected(
+    "throughput", "total throughput j", -1, doc="The rate of exits, of which a flush makes N."
+)
+p_blocked = _CHAIN.expected(
+    "p_blocked", "probability that every channel is blocked", doc="The probability that all hold N."
+)
+open_channels = _CHAIN.expected(
+    "open_channels", "mean number of open channels", doc="The mean number that hold fewer than N."
+)
 cumulative_throughput = _CHAIN.cumulative(throughput)
 
 _BLOCKAGE = Passage(_CHAIN, "blocked", "a blockage of every channel", waiting="survival")

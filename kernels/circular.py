@@ -99,9 +99,20 @@ def _peak_time(**given: Any) -> Array:
 
 probability = _CHAIN.distribution(_probability)
 _SHORTCUTS: dict[str, Shortcut] = {"lam": _best_intensity, "t": _peak_time}
-throughput = _CHAIN.expected("throughput", "throughput j", -1, _throughput, _SHORTCUTS)
-p_blocked = _CHAIN.expected("p_blocked", "probability of being blocked", formula=_p_blocked)
-occupancy = _CHAIN.expected("occupancy", "mean number of particles inside", formula=_occupancy)
+throughput = _CHAIN.expected(
+    "throughput",
+    "throughput j",
+    -1,
+    _throughput,
+    _SHORTCUTS,
+    r"$j = \sum_{k<N} k\mu\,p_k(t) + N\mu^* p_N(t)$.",
+)
+p_blocked = _CHAIN.expected(
+    "p_blocked", "probability of being blocked", formula=_p_blocked, doc="$p_N(t)$."
+)
+occupancy = _CHAIN.expected(
+    "occupancy", "mean number of particles inside", formula=_occupancy, doc=r"$\sum_k k\,p_k(t)$."
+)
 cumulative_throughput = _CHAIN.cumulative(throughput)
 
 
@@ -192,7 +203,12 @@ def overshoot(
     return jnp.where(failed, jnp.nan, jnp.where(highest > steady, ratio - 1, 0.0))
 
 
-@_peak_kernel("existence", "maxima of j", flags=("neither", "in_time", "in_intensity", "both"))
+@_peak_kernel(
+    "existence",
+    "maxima of j",
+    flags=("neither", "in_time", "in_intensity", "both"),
+    strength="overshoot",
+)
 def phase(
     lam: Intensity,
     mu_star: FlushRate,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ._channel.quantities import ExitRate, FlushRate, Intensity
-from ._core.kernel import formula, kernel
+from ._core.kernel import formula_of, kernel
 from ._core.parameters import FOREVER, Real, Time
 from ._special.elementary import horner, proportion, safe
 
@@ -30,9 +30,9 @@ def _spectrum(lam: Real, mu_star: Real, mu: Real) -> tuple[Real, Real, Real]:
     return lam + (mu + mu_star) / 2, gap * (gap + 4 * lam) / 4, lam**2 + mu_star * (2 * lam + mu)
 
 
-@formula
+@formula_of(lam="The intensity λ.", mu_star="The flushing rate μ*.", mu="The exit rate μ.")
 def eigenvalues(lam: Real, mu_star: Real, mu: Real = 1.0) -> tuple[Array, Array]:
-    """γ₁ and γ₂, the faster first, as complex numbers: they are so for μ < μ* < μ + 4λ."""
+    """-σ ∓ √D, the faster first, as complex numbers: they are so for μ < μ* < μ + 4λ."""
     sigma, d, product = _spectrum(*(jnp.asarray(x, float) for x in (lam, mu_star, mu)))
     fast = -sigma - jnp.sqrt(d + 0j)
     return fast, product / fast

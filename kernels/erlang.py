@@ -58,9 +58,18 @@ def _simulated(
 
 
 probability = _CHAIN.distribution(_probability)
-throughput = _CHAIN.expected("throughput", "throughput j", -1, _throughput)
-p_blocked = _CHAIN.expected("p_blocked", "probability of being full", formula=_p_blocked)
-occupancy = _CHAIN.expected("occupancy", "mean number of particles inside", formula=_occupancy)
+throughput = _CHAIN.expected(
+    "throughput", "throughput j", -1, _throughput, doc=r"$j = \sum_k k\mu\,p_k(t)$."
+)
+p_blocked = _CHAIN.expected(
+    "p_blocked",
+    "probability of being full",
+    formula=_p_blocked,
+    doc="$p_N(t)$, which in the long run is Erlang's B formula.",
+)
+occupancy = _CHAIN.expected(
+    "occupancy", "mean number of particles inside", formula=_occupancy, doc=r"$\sum_k k\,p_k(t)$."
+)
 cumulative_throughput = _CHAIN.cumulative(throughput)
 
 

@@ -148,7 +148,7 @@ def exited_pmf(
 def exited_pmf_open(
     lam: Intensity, particles: Particles, t: Time = FOREVER, tau: Transit = 1.0
 ) -> Array:
-    """g(n)."""
+    """g(n) = A(n, n) + A(n+1, n) - A(n+1, n+1), with A(k, d) = exp(-λt) (λ(t - dτ))^k / k!."""
     n = jnp.asarray(particles, float)
     return _until(t, lambda t: _open(lam, tau, n, t), _finally_open(lam * tau, n))
 
@@ -157,7 +157,7 @@ def exited_pmf_open(
 def exited_pmf_blocked(
     lam: Intensity, particles: Particles, t: Time = FOREVER, tau: Transit = 1.0
 ) -> Array:
-    """h(n)."""
+    """h(n) = f(n) - g(n), from incomplete gamma functions and without that subtraction."""
     n = jnp.asarray(particles, float)
     return _until(t, lambda t: _blocked(lam, tau, n, t), _finally_blocked(lam * tau, n))
 

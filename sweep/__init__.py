@@ -6,21 +6,25 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from . import kernels
+    from ._catalogue import models
     from ._fit import fit
     from ._optimize import optimize
+    from ._pictures import plot
     from ._run import run
     from ._store.reading import open
     from .kernels._chain import Chain
 
-__all__ = ["Chain", "fit", "kernels", "open", "optimize", "run"]
+__all__ = ["Chain", "fit", "kernels", "models", "open", "optimize", "plot", "run"]
 __version__ = importlib.metadata.version("clogsweep")
 
 # Names load on first use, so that `clogsweep --help` does not wait for JAX.
 _HOMES = {
     "Chain": ".kernels._chain",
     "fit": "._fit",
+    "models": "._catalogue",
     "open": "._store.reading",
     "optimize": "._optimize",
+    "plot": "._pictures",
     "run": "._run",
 }
 

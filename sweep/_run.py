@@ -44,8 +44,9 @@ def run(
     Args:
         model: A name that `clogsweep models` lists, or a `Chain`.
         grid: For each parameter a number, a list, or "lin:a:b:n", "log:a:b:n" or "int:a:b".
-        outputs: The model's own, `d<output>_d<parameter>`, `<parameter>_at_max_<output>` or
-            `max_<output>_over_<parameter>`. By default the model's first output.
+        outputs: The model's own, `d<output>_d<parameter>`, `<parameter>_at_max_<output>`,
+            `max_<output>_over_<parameter>`, or `<parameter>_where_<output>` with a `level` in the
+            grid. By default the model's first output.
         store: A Zarr store's path or URL. Running again finishes whatever it lacks. Without one
             the result stays in memory.
         points: A CSV file or a table, of parameters that vary together along `point`.
@@ -61,8 +62,16 @@ def run(
         workers: How many tiles to compute at once. By default one for each core.
         device: "auto", "cpu" or "gpu".
 
+    Returns:
+        A Dataset in which each output has the dimensions that it depends on.
+
     Raises:
         ValueError: On any bad input, before anything is compiled or written.
+
+    Examples:
+        >>> result = clogsweep.run("erlang", {"lam": [1, 3], "N": [1, 2]}, "p_blocked")
+        >>> result.p_blocked.sel(lam=1).values.round(6).tolist()
+        [0.5, 0.2]
     """
     with stage("planning"):
         request = make_request(model, grid, outputs, points, method, seed=seed, samples=samples)

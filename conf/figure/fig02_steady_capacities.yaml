@@ -5,6 +5,6 @@ x: lam
 hue: N
 curves:
   - {output: throughput}
-  - {output: lam, dashed: true}
+  - {output: lam, dashed: true, label: '$j = \lambda$'}
 axes: {xlabel: '$\lambda$', ylabel: '$j$', ylim: [0, 3.6]}
 legend: {loc: upper right, ncols: 3, columnspacing: 1, handlelength: 1.4}

@@ -5,6 +5,6 @@ x: lam
 hue: mu_star
 curves:
   - {output: throughput}
-  - {output: throughput_limit, dashed: true}
+  - {output: throughput_limit, dashed: true, label: '$2\mu^*$'}
 axes: {xlabel: '$\lambda$', ylabel: '$j$', ylim: [0, 0.76]}
 legend: {loc: upper center, ncols: 3}

@@ -3,7 +3,7 @@ model: circular
 x: t
 curves:
   - {output: throughput}
-  - {output: throughput, grid: {t: inf}, dashed: true}
+  - {output: throughput, grid: {t: inf}, dashed: true, label: '$t = \infty$'}
 panels:
   - grid: {t: "lin:0:10:600", lam: [3, 1, 0.1, 0.05], mu_star: 0.05, N: 3}
     hue: lam

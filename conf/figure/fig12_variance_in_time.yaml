@@ -5,7 +5,7 @@ x: t
 hue: lam
 curves:
   - {output: exited_variance}
-  - {output: exited_variance, grid: {t: inf}, dashed: true}
+  - {output: exited_variance, grid: {t: inf}, dashed: true, label: '$t = \infty$'}
 axes:
   {xlabel: '$t$', ylabel: '$\langle m^2 \rangle - \langle m \rangle^2$', xscale: log, yscale: log, xlim: [1, 1000], ylim: [0.01, 300]}
 legend: {loc: lower right, ncols: 2}

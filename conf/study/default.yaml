@@ -9,5 +9,5 @@ grid:
   t: lin:0:20:101
 outputs: [throughput, dthroughput_dlam, phase]
 plot:
-  - {output: phase, x: lam, y: mu_star, col: N, curves: [lam_at_max_throughput]}
+  - {output: phase, x: lam, y: mu_star, col: N}
   - {output: throughput, x: t, hue: lam, col: N, at: {mu_star: 0.1, lam: [0.3, 1, 3, 10]}}

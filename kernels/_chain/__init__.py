@@ -36,7 +36,7 @@ class Chain:
         targets: As for `explore`, or for each name a list of states.
 
     Examples:
-        >>> switch = Chain(lambda on, off: [(0, 1, on), (1, 0, off)], {"lit": [0, 1]})
+        >>> switch = clogsweep.Chain(lambda on, off: [(0, 1, on), (1, 0, off)], {"lit": [0, 1]})
         >>> clogsweep.run(switch, {"on": 3, "off": 1}).lit.item()
         0.75
     """
@@ -85,7 +85,7 @@ class Chain:
             ...         yield n + 1, lam
             ...     if n > 0:
             ...         yield n - 1, mu
-            >>> queue = Chain.explore(0, moves, targets={"full": lambda n, K: n == K})
+            >>> queue = clogsweep.Chain.explore(0, moves, targets={"full": lambda n, K: n == K})
             >>> result = clogsweep.run(queue, {"lam": 1, "mu": 1, "K": 4}, "time_to_full")
             >>> round(result.time_to_full.item(), 9)
             10.0
@@ -119,7 +119,7 @@ class Chain:
             states: Labels for the rows, in place of 0, 1, 2, ...
 
         Examples:
-            >>> machine = Chain.from_matrix([[-1, 1], [3, -3]], states=["up", "down"])
+            >>> machine = clogsweep.Chain.from_matrix([[-1, 1], [3, -3]], states=["up", "down"])
             >>> clogsweep.run(machine).probability.sel(state="up").item()
             0.75
         """
@@ -137,9 +137,10 @@ class Chain:
             name: Any output that `run` would take.
 
         Examples:
-            >>> lit = Chain(lambda on: [(0, 1, on), (1, 0, 1)], {"lit": [0, 1]}).kernel("lit")
+            >>> import jax
+            >>> lamp = clogsweep.Chain(lambda on: [(0, 1, on), (1, 0, 1)], {"lit": [0, 1]})
             >>> with jax.enable_x64(True):
-            ...     print(jax.grad(lit)(1.0))
+            ...     print(jax.grad(lamp.kernel("lit"))(1.0))
             0.25
         """
         outline = self._model({}).kernel(name)

@@ -60,6 +60,8 @@ class Traits:
     time_power: int | None = 0
     # What each value of a categorical output means.
     flags: tuple[str, ...] = ()
+    # For a category, the output that gives the size of the effect.
+    strength: str | None = None
     # The states along the trailing `state` axis, for an output that has one.
     states: Callable[[Arguments], Sequence[Hashable]] | None = None
     # Whether NaN is an answer, meaning "no maximum".
@@ -105,15 +107,28 @@ def _require_x64(name: str) -> None:
         )
 
 
-def formula(function: Callable[P, R]) -> Callable[P, R]:
-    """Guard a plain function, one that no sweep calls, against 32-bit floats."""
+def _documented(definition: str, meanings: Mapping[str, str]) -> str:
+    lines = (f"\n    {name}: {meaning}" for name, meaning in meanings.items())
+    return inspect.cleandoc(definition) + "\n\nArgs:" * bool(meanings) + "".join(lines)
 
-    @wraps(function)
-    def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
-        _require_x64(function.__name__)
-        return function(*args, **kwargs)
 
-    return guarded
+def formula_of(**meanings: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """A decorator for plain functions, which no sweep calls, given what their arguments mean.
+
+    It guards them against 32-bit floats, and adds those meanings to their docstrings.
+    """
+
+    def formula(function: Callable[P, R]) -> Callable[P, R]:
+        @wraps(function)
+        def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
+            _require_x64(function.__name__)
+            return function(*args, **kwargs)
+
+        own = {name: meanings[name] for name in inspect.signature(function).parameters}
+        guarded.__doc__ = _documented(function.__doc__ or "", own)
+        return guarded
+
+    return formula
 
 
 def rules_of(declared: Mapping[str, inspect.Parameter]) -> dict[str, Parameter]:
@@ -134,12 +149,14 @@ class Kernel:
     ) -> None:
         self.name = self.__name__ = name
         self.__signature__ = signature
-        self.__doc__ = doc or f"The {traits.long_name}."
         self.traits = traits
         self.provides = (name, *also)
         given = signature.parameters.values()
         self.parameters = rules_of(signature.parameters)
         self.defaults = {p.name: p.default for p in given if p.default is not p.empty}
+        self.definition = doc or ""
+        summary = f"The {traits.long_name}.\n\n{inspect.cleandoc(self.definition)}"
+        self.__doc__ = _documented(summary, {k: p.meaning for k, p in self.parameters.items()})
         self._compute = compute
         self.evaluate = pointwise(self._broadcast)
 

@@ -113,6 +113,16 @@ class Parameter:
     def sizes(self) -> bool:
         return self.kind in ("size", "shape")
 
+    @property
+    def meaning(self) -> str:
+        """For a docstring."""
+        least = "above 0" if self.positive else f"from {self.minimum:g}" * (self.minimum >= 0)
+        number = f"{'a whole' if self.whole else 'a real'} number {least}".strip()
+        more = {"time": ", or inf for the long run", "shape": "; one plain value"}.get(
+            self.kind, ""
+        )
+        return f"The {self.long_name}: {number}{more}."
+
     def fault(self, name: str, x: np.ndarray) -> tuple[int, str] | None:
         """The flat index of a value that breaks a rule, and the message for it."""
         forever = (x == np.inf) & (self.kind == "time")

@@ -38,6 +38,7 @@ keys:
   method=simulate       simulate events, with seed=S and samples=M
   executor=dask         run on a local cluster, or with scheduler=ADDRESS on yours
   workers=K  device=D   tiles at once; auto, cpu or gpu
+  fit.data=FILE.csv     fit instead of sweeping, with fit.output, fit.over.NAME and others
   plot=false            draw no picture; plot.x=NAME and the like choose one
 
 options:
@@ -52,6 +53,22 @@ examples:
       'outputs=[throughput,dthroughput_dlam]' store=results/scan.zarr
   clogsweep plot results/scan.zarr output=throughput
   clogsweep export results/scan.zarr scan.csv N=3"""
+
+_RUN = """\
+usage: clogsweep run FILE [KEY=VALUE ...] [-m]
+
+Run a YAML file of settings. It takes the keys that clogsweep --help lists, except chain, and
+also optimize: and fit:. Each KEY=VALUE overrides the file. The store is results/FILE.zarr.
+
+  model: circular
+  grid: {lam: "log:0.01:100:128", mu_star: 0.1, N: [2, 3]}
+  outputs: [throughput, lam_at_max_throughput]
+
+options:
+  -m, --multirun  one job and one store for each value in KEY=A,B,C
+  -h, --help      this text
+
+example: clogsweep run my.yaml grid.mu_star=0.2"""
 
 _SELECT = "NAME=VALUE, NAME=[A,B] or NAME=LOW..HIGH selects along a coordinate."
 _COMMANDS = {
@@ -108,7 +125,7 @@ def _dispatch(arguments: list[str]) -> int:
 
         return getattr(commands, first)(**options) or 0
     if first == "help" or {"-h", "--help"} & set(arguments):
-        print(_HELP)
+        print(_RUN if first == "run" else _HELP)
         return 0
     if "--version" in arguments:
         print(f"clogsweep {__version__}")

@@ -1,10 +1,9 @@
 """The commands other than running a sweep. Each imports only what it needs."""
 
 import math
-from importlib import resources
 from pathlib import Path
-from typing import Any
 
+from .. import _catalogue
 from .._input import parse
 from .._system.progress import say, stage
 
@@ -15,45 +14,8 @@ def _pairs(settings: list[str]) -> dict[str, str]:
     return dict(word.split("=", 1) for word in settings)
 
 
-def _table(rows: list[tuple[str, str]], indent: str = "") -> None:
-    width = max(len(left) for left, _ in rows)
-    for left, right in rows:
-        say(f"{indent}{left:{width}}  {right}".rstrip())
-
-
-def studies() -> dict[str, str]:
-    """Each study's name, and the comment that opens its file."""
-    files = (resources.files("clogsweep.conf") / "study").iterdir()
-    return {
-        file.name.removesuffix(".yaml"): file.read_text("utf-8").split("\n")[1].lstrip("# ")
-        for file in sorted(files, key=lambda file: file.name)
-    }
-
-
 def models(model: str | None) -> None:
-    from ..kernels import _MODELS as MODELS
-
-    for name in [parse.choice(model, MODELS, "model")] if model else MODELS:
-        found = MODELS[name]
-        defaults = {k: v for kernel in found.outputs.values() for k, v in kernel.defaults.items()}
-        keys = {k: f"{k}={defaults[k]:g}" if k in defaults else k for k in found.parameters}
-        simulated = found.simulated.outputs if found.simulated else {}
-        say(f"{name}: {found.summary}\n  parameters: {', '.join(keys.values())}")
-        rows = [
-            (
-                output + "*" * (output in simulated),
-                kernel.traits.long_name + f" ({', '.join(kernel.parameters)})" * bool(model),
-            )
-            for output, kernel in found.outputs.items()
-        ]
-        _table(rows, "    ")
-        say("")
-    say("* also with method=simulate")
-    say("For an output A and a real parameter X there are dA_dX, X_at_max_A and max_A_over_X.")
-    say("For any parameter X there is X_where_A, the smallest X at which A reaches `level`.")
-    if not model:
-        say("\nstudies:")
-        _table(list(studies().items()), "  ")
+    say(_catalogue.models(model))
 
 
 def info(store: str, verify: bool) -> int:
@@ -85,7 +47,7 @@ def info(store: str, verify: bool) -> int:
     for i, (name, (finished, tiles)) in enumerate(progress.items()):
         node = layout.nodes[name]
         dims, points = ", ".join(dims_of(node)), math.prod(node["shape"])
-        count = f"{points:,} points, {finished:,} of {tiles:,} tiles"
+        count = f"{points:,} point{'s' * (points > 1)}, {finished:,} of {tiles:,} tiles"
         rows.append(("outputs" * (i == 0), f"{name}({dims}): {count}"))
     for used in layout.provenance["environments"]:
         versions = ", ".join(f"{name} {version}" for name, version in used["versions"].items())
@@ -94,26 +56,24 @@ def info(store: str, verify: bool) -> int:
         remedy = "run the store's command again to recompute"
         verdict = f"{len(faults)} bad; {remedy}" if faults else "all good"
         rows += [("chunks", verdict), *(("", fault) for fault in faults[:20])]
-    _table(rows)
+    say("\n".join(_catalogue.columns(rows)))
     return 1 if faults else 0
 
 
 def plot(
     store: str, file: Path | None, settings: list[str], partial: bool, overwrite: bool
 ) -> None:
-    from .._pictures import canvas, plots, view
+    from .._pictures import canvas, picture, sorted_keys
     from .._store.reading import open as open_store
 
-    given: dict[str, Any] = {"at": {}}
-    for key, value in _pairs(settings).items():
-        (given if key in view.KEYS and key != "at" else given["at"])[key] = value
-    shown = view.make_view(open_store(store, partial), given)
-    file = file or picture_path(store, f"-{shown.output}")
-    if file.suffix.lower() not in (".png", ".pdf", ".svg"):
+    if file and file.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"a picture's name must end in .png, .pdf or .svg, got {file}")
+    given, dataset = sorted_keys(_pairs(settings)), open_store(store, partial)
+    output, figure = picture(dataset, given, trusted=not partial)
+    file = file or picture_path(store, f"-{output}")
     if not (overwrite or canvas.is_ours(file)):
         raise ValueError(f"{file} exists; choose another name with -o, or pass --overwrite")
-    plots.draw(shown, file)
+    canvas.save(figure, file)
     say(file)
 
 

@@ -18,11 +18,11 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from .._catalogue import studies
 from .._input import parse
 from .._input.yaml_file import read_yaml
 from .._system.extras import require
 from ..kernels import _MODELS as MODELS
-from .commands import studies
 
 Settings = dict[str, Any]
 
@@ -157,7 +157,12 @@ class Invocation:
         for key, value in self.own.items():
             if isinstance(value, dict) and isinstance(settings.get(key), dict):
                 chosen = [k.split(".")[1] for k in self.keys if k.startswith(f"{key}.")]
-                value = settings[key] | value | {name: settings[key][name] for name in chosen}
+                overridden = {name: settings[key][name] for name in chosen}
+                if any(k.startswith("fit.over.") for k in self.keys) and key == "fit":
+                    bounds = value.get("over") if isinstance(value.get("over"), dict) else {}
+                    bounds = (bounds | overridden["over"]).items()
+                    overridden["over"] = {name: ends for name, ends in bounds if ends is not None}
+                value = settings[key] | value | overridden
             if key not in self.keys:
                 settings[key] = value
         if isinstance(settings.get("grid"), dict):

@@ -14,7 +14,18 @@ from .._update.compare import distance
 from .config import Invocation, Settings
 
 # Overrides of these change what is computed, and so the name of the default store.
-_DEFINING = ("model", "chain", "grid", "points", "outputs", "method", "seed", "samples", "optimize")
+_DEFINING = (
+    "model",
+    "chain",
+    "grid",
+    "points",
+    "outputs",
+    "method",
+    "seed",
+    "samples",
+    "optimize",
+    "fit",
+)
 
 
 def _lookup(settings: Settings, key: str) -> Any:
@@ -28,13 +39,13 @@ def _digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:8]
 
 
-def _default(invocation: Invocation, settings: Settings, request: Request) -> str:
+def _default(invocation: Invocation, settings: Settings, request: Request, record: Any) -> str:
     name = settings.get("study", request.model.name.split()[0])
     name = str(settings.get("chain", name)).rpartition(":")[2]
     changed = any(o.key.startswith(_DEFINING) and not o.swept for o in invocation.overrides)
     stem = f"results/{invocation.file.stem if invocation.file else name}"
     extend, overwrite = (parse.switch(settings.get(k, False), k) for k in ("extend", "overwrite"))
-    plain, own = f"{stem}.zarr", f"{stem}-{_digest(labels.resolved(request))}.zarr"
+    plain, own = f"{stem}.zarr", f"{stem}-{_digest(record or labels.resolved(request))}.zarr"
     if not (extend or overwrite):
         return own if changed else plain
     if Path(plain).exists() or any(override.swept for override in invocation.overrides):
@@ -57,7 +68,11 @@ def _default(invocation: Invocation, settings: Settings, request: Request) -> st
     )
 
 
-def store_path(invocation: Invocation, settings: Settings, request: Request) -> str:
+def store_path(
+    invocation: Invocation, settings: Settings, request: Request, record: Any = None
+) -> str:
+    """`record` is what tells the job from others, if that is more than its request."""
+
     def fill(match: re.Match[str]) -> str:
         value = _lookup(settings, match[1])
         if value is None:
@@ -67,7 +82,7 @@ def store_path(invocation: Invocation, settings: Settings, request: Request) -> 
     if not isinstance(given := settings.get("store", ""), str):
         raise ValueError(f"store must be a path or a URL, got {parse.brief(given)}")
     store = re.sub(r"\$\{(.*?)\}", fill, given).rstrip("/")
-    store = store or _default(invocation, settings, request)
+    store = store or _default(invocation, settings, request, record)
     # In a multirun, the values that the path does not show yet are added to it.
     swept = (o.key for o in invocation.overrides if o.swept and o.key != "store")
     values = {key: _lookup(settings, key) for key in swept if f"${{{key}}}" not in given}

@@ -30,10 +30,13 @@ def launch(file: Path | None, overrides: list[str], multirun: bool) -> None:
     invocation.for_each_job(functools.partial(_job, invocation))
 
 
-def _request(settings: Settings) -> Request:
+def _source(settings: Settings) -> Any:
     if "model" not in settings and "chain" not in settings:
         raise ValueError("model must be given, got none; `clogsweep models` lists them")
-    source = chain_file.load(settings["chain"]) if "chain" in settings else settings["model"]
+    return chain_file.load(settings["chain"]) if "chain" in settings else settings["model"]
+
+
+def _request(source: Any, settings: Settings) -> Request:
     outputs, get = settings.get("outputs"), settings.get
     if "optimize" in settings:
         from .._optimize.problem import Problem
@@ -75,14 +78,14 @@ def _pictures(invocation: Invocation, settings: Settings, plan: Plan) -> list[An
     return usable
 
 
-def _draw(dataset: xr.Dataset, store: str, pictures: list[Any]) -> None:
-    from .._pictures import canvas, plots, view
-
+def _draw(dataset: xr.Dataset, source: Any, store: str, pictures: list[Any]) -> None:
     for number, given in enumerate(pictures):
-        shown = view.make_view(dataset, given)
-        path = picture_path(store, f"-{number + 1}-{shown.output}" if number else "")
+        from .._pictures import canvas, picture
+
+        output, figure = picture(dataset, given, source)
+        path = picture_path(store, f"-{number + 1}-{output}" if number else "")
         if canvas.is_ours(path):
-            plots.draw(shown, path)
+            canvas.save(figure, path)
             say(path)
         else:
             console.complain(f"{path} is not clogsweep's, so no picture is drawn")
@@ -92,7 +95,13 @@ def _draw(dataset: xr.Dataset, store: str, pictures: list[Any]) -> None:
 @stage("planning")
 def _job(invocation: Invocation, settings: Settings) -> None:
     start, get = time.perf_counter(), settings.get
-    request = _request(settings)
+    source = _source(settings)
+    if "fit" in settings:
+        from . import fitting
+
+        dataset, store, plots = fitting.run(invocation, settings, source)
+        return _draw(dataset, source, store, plots)
+    request = _request(source, settings)
     if request.report:
         say(request.report)
     where = get("scheduler"), get("workers"), get("device", "auto")
@@ -105,9 +114,9 @@ def _job(invocation: Invocation, settings: Settings) -> None:
     dataset = carry_out(request, store, overwrite, extend, dry_run, executor)
     if not dataset.data_vars:
         say(f"store   {store}")
-        return
+        return None
     points = max(math.prod(output.shape) for output in dataset.values())
     say(f"{store}: {points:,} point{'s' * (points > 1)}, {time.perf_counter() - start:.1f} s")
     if points == 1:
         say("\n".join(f"{name} = {output.item()!r}" for name, output in dataset.items()))
-    _draw(dataset, store, pictures)
+    return _draw(dataset, None if "optimize" in settings else source, store, pictures)

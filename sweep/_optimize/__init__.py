@@ -41,7 +41,14 @@ def optimize(
 
     Returns:
         The best value of each parameter in `over`, the `objective` there, and `status`:
-        0 interior, 1 on a bound, 2 not converged.
+            0 interior, 1 on a bound, 2 not converged.
+
+    Examples:
+        >>> best = clogsweep.optimize(
+        ...     "circular", "throughput", {"lam": (0.01, 100)}, {"N": 2, "mu_star": 0.04}
+        ... )
+        >>> print(f"{best.lam:.4f} {best.objective:.4f}")
+        0.3333 0.1250
     """
     problem = Problem(model, objective, over, grid, minimize, starts, steps)
     return run(problem, grid, problem.outputs, store, **options)  # type: ignore[arg-type]

@@ -1,1 +1,79 @@
-"""Pictures of results. Nothing here uses pyplot, so no window or global figure is involved."""
+"""`clogsweep.plot`: pictures of results."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+from matplotlib.figure import Figure
+
+from .._store.reading import open as open_store
+from .._system.progress import stage
+from ..kernels._chain import Chain
+from . import canvas, figure, fits
+from .asking import Source
+from .view import KEYS, make_view
+
+
+def plot(
+    data: xr.Dataset | xr.DataArray | str | os.PathLike[str],
+    /,
+    *,
+    model: Chain | None = None,
+    partial: bool = False,
+    **keys: Any,
+) -> Figure:
+    """Draw one output as lines or as a map, or a fit with its residuals.
+
+    Where it can, the picture asks the model for more than the data hold: values between those of
+    a curve, the very values selected, and the boundaries between categories. It first sees that
+    the data are still what the model gives.
+
+    Args:
+        data: A result, or a store's path or URL.
+        model: The chain that gave the result, so that the picture can ask it too.
+        partial: Accept an unfinished store.
+        **keys: `output` is what to draw. `x` with `y` makes a map, and with `hue` lines; `col`
+            makes panels. `scale` is "lin" or "log", for the values. `curves` names ridges to lay
+            over a map, and `guides` maps coordinates to values for dotted lines. Any other key
+            selects along that coordinate: a value, a list, or "low..high". What is left out is
+            chosen from the sizes.
+
+    Returns:
+        A Matplotlib figure, which shows itself in a notebook. `savefig` writes it.
+
+    Examples:
+        >>> result = clogsweep.run("erlang", {"lam": "log:0.1:100:30", "N": [1, 5, 9]}, "p_blocked")
+        >>> figure = clogsweep.plot(result, x="lam", hue="N", N=[1, 5])
+        >>> len(figure.axes[0].lines)
+        2
+    """
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name=data.name or "value")
+    if not isinstance(data, xr.Dataset | str | os.PathLike):
+        raise ValueError(f"plot needs a Dataset or a store, got {type(data).__name__}")
+    dataset = data if isinstance(data, xr.Dataset) else open_store(data, partial)
+    trusted = dataset is not data and model is None and not partial
+    return picture(dataset, sorted_keys(keys), model, trusted)[1]
+
+
+def sorted_keys(keys: Mapping[str, Any]) -> dict[str, Any]:
+    """With every selection under `at`."""
+    selections = {key: value for key, value in keys.items() if key not in KEYS}
+    at = keys.get("at", {})
+    own = {key: value for key, value in keys.items() if key in KEYS}
+    return own | {"at": selections | (dict(at) if isinstance(at, Mapping) else {"at": at})}
+
+
+@stage("drawing")
+def picture(
+    dataset: xr.Dataset, given: Mapping[str, Any], model: Any = None, trusted: bool = True
+) -> tuple[str, Figure]:
+    """The name of what is drawn, and the figure."""
+    source = Source.of(dataset, model)
+    with canvas.style():
+        if fits.is_fit(dataset, given):
+            return "fitted", fits.draw(dataset, given, source)
+        view = make_view(dataset, given)
+        source = source if trusted else source.confirmed(view.data[view.output])
+        return view.output, figure.draw(view, source)

@@ -1,17 +1,17 @@
 """The look that all pictures share, and saving them."""
 
-import contextlib
-from collections.abc import Iterator
+import io
 from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
 import numpy as np
-import xarray as xr
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from .._system.files import replacing
 from .._system.progress import stage
+from . import lettering
 
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
 _DISTINCT = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
@@ -31,8 +31,6 @@ _STYLE: Any = {
     "ytick.right": True,
 }
 _MARK = b"Software\0clogsweep"
-_SYMBOLS = {"lam": r"\lambda", "mu": r"\mu", "mu_star": r"\mu^*"}
-_SYMBOLS |= {"tau": r"\tau", "tau_b": r"\tau_b"}
 
 
 def colours(count: int) -> list[Any]:
@@ -41,22 +39,39 @@ def colours(count: int) -> list[Any]:
     return list(mpl.colormaps["viridis"](np.linspace(0, 0.9, count)))
 
 
-def literal(text: object) -> str:
-    """Text as it is, which Matplotlib would take for mathematics between dollar signs."""
-    return str(text).replace("$", r"\$")
+def style() -> Any:
+    return mpl.rc_context(_STYLE)
 
 
-def label(array: xr.DataArray) -> str:
-    name, units = array.attrs.get("long_name", array.name), array.attrs.get("units", "1")
-    return literal(name if units == "1" else f"{name} [{units}]")
+class Picture(Figure):
+    """A figure that keeps its look whenever it is drawn, without changing Matplotlib's settings."""
+
+    def __init__(self, inches: tuple[float, float]) -> None:
+        super().__init__(inches, layout="constrained")
+        FigureCanvasAgg(self)
+
+    def draw(self, renderer: Any) -> None:
+        with style():
+            super().draw(renderer)
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(buffer := io.BytesIO(), format="png", dpi=110)
+        return buffer.getvalue()
 
 
-def setting(name: Any, value: Any) -> str:
-    symbol = f"${_SYMBOLS.get(name, name)}$" if name in _SYMBOLS or len(name) == 1 else name
-    value = np.asarray(value)
-    if value.dtype.kind != "f":
-        return f"{symbol} = {literal(value.item())}"
-    return f"{symbol} = " + f"{value.item():.4g}".replace("inf", "∞")
+def caption(figure: Figure, title: str, entries: list[Any]) -> None:
+    """A title, and below the panels a legend with as many columns as fit. Both make room."""
+    width, height = figure.get_size_inches()
+    title = figure.suptitle(lettering.wrapped(title, int(11 * width))).get_text() if title else ""
+    named = {entry.get_label(): entry for entry in entries}
+    texts, rows = [lettering.wrapped(text, int(11 * width)) for text in named], 0
+    for rows in range(1, len(texts) + 1):
+        shape: Any = {"ncols": -(-len(texts) // rows), "columnspacing": 1.4}
+        legend = figure.legend(named.values(), texts, loc="outside lower center", **shape)
+        if legend.get_window_extent().width < 0.97 * figure.bbox.width or rows == len(texts):
+            break
+        legend.remove()
+    figure.set_size_inches(width, height + 0.24 * (max(rows - 1, 0) + title.count("\n")))
 
 
 def is_ours(path: Path) -> bool:
@@ -67,12 +82,8 @@ def is_ours(path: Path) -> bool:
         return _MARK in file.read(1024)
 
 
-@contextlib.contextmanager
-def drawing(path: Path, width: float, height: float, dpi: int = 150) -> Iterator[Figure]:
-    """A figure of this size in inches, saved when the block ends."""
-    with stage("drawing"), mpl.rc_context(_STYLE):
-        figure = Figure((width, height), layout="constrained")
-        yield figure
-        marked = {"metadata": {"Software": "clogsweep"}} if path.suffix.lower() == ".png" else {}
-        with replacing(path) as partial:
-            figure.savefig(partial, dpi=dpi, **marked)  # type: ignore[arg-type]
+@stage("drawing")
+def save(figure: Figure, path: Path, dpi: int = 150) -> None:
+    marked: Any = {"metadata": {"Software": "clogsweep"}} if path.suffix.lower() == ".png" else {}
+    with replacing(path) as partial:
+        figure.savefig(partial, dpi=dpi, **marked)

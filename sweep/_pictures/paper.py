@@ -7,10 +7,12 @@ from typing import Any
 
 import yaml
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, FancyArrowPatch
 
 from .._run import run
-from . import canvas, plots
+from . import canvas, lettering, maps, scales
+from .asking import Source
 
 _DPI = 300
 
@@ -18,7 +20,9 @@ _DPI = 300
 def _recipes() -> dict[str, Any]:
     files = (resources.files("clogsweep.conf") / "figure").iterdir()
     return {
-        file.name.removesuffix(".yaml"): yaml.safe_load(file.read_text("utf-8"))
+        file.name.removesuffix(".yaml"): yaml.safe_load(
+            file.read_text("utf-8").replace("^*", lettering.STAR)
+        )
         for file in sorted(files, key=lambda file: file.name)
     }
 
@@ -33,16 +37,17 @@ def draw_figures(folder: Path, overwrite: bool) -> Iterator[Path]:
             )
     folder.mkdir(parents=True, exist_ok=True)
     for name, recipe in recipes.items():
-        if recipe is None:
-            with canvas.drawing(paths[name], 7.0, 2.8, _DPI) as figure:
-                _chain(figure.subplots())
-        else:
-            panels = recipe.get("panels", [{}])
-            with canvas.drawing(paths[name], 5.2, 0.6 + 3.2 * len(panels), _DPI) as figure:
+        with canvas.style():
+            if recipe is None:
+                _chain((figure := canvas.Picture((7.0, 2.8))).subplots())
+            else:
+                panels = recipe.get("panels", [{}])
+                figure = canvas.Picture((5.2, 0.6 + 3.2 * len(panels)))
                 for ax, panel in zip(
                     figure.subplots(len(panels), squeeze=False).flat, panels, strict=True
                 ):
                     _plot(ax, recipe | panel)
+        canvas.save(figure, paths[name], _DPI)
         yield paths[name]
 
 
@@ -56,22 +61,24 @@ def _plot(ax: Axes, recipe: dict[str, Any]) -> None:
         if number == 0:
             along = data[x]
         if "y" in curve:
-            plots.heat_map(ax, data[name], x, curve["y"])
-            handles += plots.category_patches(data[name])
+            palette, source = scales.palette(data[name], None), Source.of(data)
+            handles += maps.heat_map(ax, data[name], x, curve["y"], palette, source)[1]
             continue
         dashed, coloured = curve.get("dashed", False), hue in data[name].dims
         style = {"linestyle": "--", "linewidth": 1.0} if dashed else {}
         shades = canvas.colours(data.sizes[hue] if coloured else len(recipe["curves"]))
         for i in range(data.sizes[hue] if coloured else 1):
             line = data[name].isel({hue: i}) if coloured else data[name]
-            text = canvas.setting(hue, line[hue]) if coloured and not dashed else curve.get("label")
+            text = lettering.setting(hue, line[hue]) if coloured and not dashed else curve["label"]
             if "against" in curve:
                 xy = line, data[curve["against"]]
             else:
                 xy = along, line.broadcast_like(along)
             colour = shades[i] if coloured else "black" if dashed else shades[number]
             (drawn,) = ax.plot(*xy, color=colour, label=text, **style)  # type: ignore[arg-type]
-            handles += [drawn] * bool(text)
+            handles += [drawn] * (not (coloured and dashed))
+        if coloured and dashed:  # one entry stands for them all
+            handles.append(Line2D([], [], color="black", label=curve["label"], **style))  # type: ignore[arg-type]
     ax.margins(x=0)
     ax.set(**recipe["axes"])
     ax.legend(handles=handles, **{"fontsize": 10} | recipe.get("legend", {}))
@@ -94,7 +101,7 @@ def _chain(ax: Axes) -> None:
         arrow((i + 0.2, 0.15), (i + 0.8, 0.15), -0.4, r"\lambda", 0.42)
     for i, rate in enumerate([r"\mu", r"2\mu", r"3\mu", r"(N{-}1)\mu"]):
         arrow((i + 0.8, -0.15), (i + 0.2, -0.15), -0.4, rate, -0.42)
-    arrow((5, -0.25), (0, -0.25), -0.4, r"\mu^*", -1.4)
+    arrow((5, -0.25), (0, -0.25), -0.4, rf"\mu{lettering.STAR}", -1.4)
     ax.text(5, 0.42, "blocked", ha="center", va="center")
     ax.set(xlim=(-0.4, 5.4), ylim=(-1.55, 0.65), aspect="equal")
     ax.set_axis_off()

@@ -8,7 +8,9 @@ import numpy as np
 import xarray as xr
 
 from .._input import parse
+from .._request import POINT
 from .._results.selection import select
+from . import lettering
 
 KEYS = ("output", "x", "y", "hue", "col", "at", "scale", "curves", "guides")
 
@@ -29,7 +31,47 @@ class View:
     scale: str | None
     curves: list[str]
     guides: dict[str, float]
-    ticks: dict[str, list[str]]  # for an axis of text, which `data` has as 0, 1, 2, ...
+    ticks: dict[str, list[str]]  # for a dimension of labels, which `data` has as 0, 1, 2, ...
+    asked: dict[str, np.ndarray]  # selected values, for which `data` has only the nearest ones
+    separate: bool  # whether the values along x are separate things, which no line should join
+    notes: list[str]  # their labels, if x does not show those
+
+    def name(self, dim: str, index: int) -> str:
+        """Of a curve or a panel."""
+        labels = self.ticks.get(dim)
+        return labels[index] if labels else lettering.setting(dim, self.data[dim][index])
+
+
+def _row_labels(dataset: xr.Dataset) -> tuple[list[str], bool]:
+    """Of the rows of `points`: their first column of text, or else the numbers that differ."""
+    columns = {
+        key: x.values for key, x in dataset.coords.items() if x.dims == (POINT,) and key != POINT
+    }
+    for values in columns.values():
+        if values.dtype.kind not in "iuf":
+            return list(map(lettering.literal, values)), True
+    differing = {key: x for key, x in columns.items() if np.unique(x).size > 1} or columns
+    rows = range(dataset.sizes[POINT])
+    return [
+        ", ".join(lettering.setting(key, x[i]) for key, x in [*differing.items()][:3]) for i in rows
+    ], False
+
+
+def _asked(dataset: xr.Dataset, at: Any) -> dict[str, np.ndarray]:
+    found = {}
+    for key, given in parse.keyed(at, list(map(str, dataset.coords)), "coordinate", "at").items():
+        if (
+            dataset[key].dtype.kind == "f"
+            and ".." not in str(given)
+            and dataset[key].dims in ((), (key,))
+        ):
+            listed = (
+                given.strip().strip("[]").split(",") if isinstance(given, str) else np.ravel(given)
+            )
+            values = np.array([parse.number(x, key) for x in listed])
+            if values.size == dataset[key].size and not np.allclose(values, dataset[key], 1e-9, 0):
+                found[key] = values.reshape(dataset[key].shape)
+    return found
 
 
 def make_view(dataset: xr.Dataset, given: Mapping[str, Any]) -> View:
@@ -39,6 +81,10 @@ def make_view(dataset: xr.Dataset, given: Mapping[str, Any]) -> View:
     output = parse.choice(given.get("output", widest), list(map(str, dataset)), "output to plot")
     unlabelled = {d: np.arange(n) for d, n in dataset.sizes.items() if d not in dataset.coords}
     dataset = select(dataset.assign_coords(unlabelled), given.get("at", {}))
+    asked = _asked(dataset, given.get("at", {}))
+    if POINT in dataset.dims:
+        dataset = dataset.assign_coords({POINT: np.arange(dataset.sizes[POINT])})
+    rows, worded = _row_labels(dataset) if POINT in dataset.dims else ([], False)
     names = list(map(str, {**dataset.coords, **dataset.sizes}))
     roles: dict[str, str] = {}
     for role in ("x", "y", "hue", "col"):
@@ -66,10 +112,11 @@ def make_view(dataset: xr.Dataset, given: Mapping[str, Any]) -> View:
             )
 
     cut: dict[Any, Any] = {d: n // 2 for d, n in sizes.items() if d not in roles.values()}
-    ticks = {}
+    ticks = {POINT: rows} if POINT in roles.values() else {}
+    separate = POINT in dataset[roles["x"]].coords and dataset[POINT].dims == (roles["x"],)
     for name in filter(None, (roles["x"], roles.get("y"))):
         if dataset[name].dtype.kind not in "iuf":
-            ticks[name] = list(map(str, dataset[name].values))
+            ticks[name] = list(map(lettering.literal, dataset[name].values))
             places = name, range(len(ticks[name])), dataset[name].attrs
             dataset = dataset.assign_coords({name: places})
         values = dataset[name].values
@@ -77,6 +124,8 @@ def make_view(dataset: xr.Dataset, given: Mapping[str, Any]) -> View:
         if not order.size:
             raise ValueError(f"{name} must have a finite value to be plotted, got only inf")
         cut[name] = order[:: -(-order.size // _MOST_PIXELS)]
+        ticks |= {name: [ticks[name][i] for i in cut[name]]} if name in ticks else {}
+        asked |= {name: asked[name][cut[name]]} if name in asked else {}
     scale = parse.choice(given["scale"], ("lin", "log"), "scale") if "scale" in given else None
     guides = parse.keyed(given.get("guides", {}), names, "coordinate", "plot.guides")
     return View(
@@ -90,6 +139,11 @@ def make_view(dataset: xr.Dataset, given: Mapping[str, Any]) -> View:
         parse.names(given["curves"], "plot.curves") if "curves" in given else [],
         {key: parse.number(value, f"plot.guides.{key}") for key, value in guides.items()},
         ticks,
+        asked,
+        separate or roles["x"] in ticks,
+        [rows[i] for i in cut[roles["x"]]]
+        if worded and separate and roles["x"] not in ticks
+        else [],
     )
 
 

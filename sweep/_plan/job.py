@@ -98,6 +98,11 @@ class Job(Domain):
                 arguments[key] = Count(count.value, bound)
         return arguments
 
+    @property
+    def nanoseconds(self) -> float:
+        """For all of it, by the rough costs."""
+        return self._cost(self.called) * math.prod(self.extent)
+
     def is_light(self) -> bool:
         """Whether rounding its axes up would cost far less than compiling for their lengths."""
         rounds = any(n != round_length(n) for n in self.shape)
@@ -110,7 +115,7 @@ class Job(Domain):
 
     @cached_property
     def small(self) -> bool:
-        return self._cost(self.called) * math.prod(self.extent) < _SMALL * self.programs
+        return self.nanoseconds < _SMALL * self.programs
 
     @property
     def tiles(self) -> tuple[int, ...]:

@@ -21,10 +21,19 @@ Tile = tuple[str, tuple[int, ...]]
 
 
 def open(store: str | os.PathLike[str], partial: bool = False) -> xr.Dataset:
-    """Open a finished store. With `partial`, open any, and read unfinished points as NaN.
+    """Open a store as a Dataset, once it is seen to be whole.
+
+    Args:
+        store: Its path or URL.
+        partial: Accept an unfinished store, and read its unfinished points as NaN.
 
     Raises:
         ValueError: If there is no clogsweep store, or an unfinished one.
+
+    Examples:
+        >>> result = clogsweep.run("erlang", {"lam": [1, 3], "N": 2}, store="loss.zarr")
+        >>> clogsweep.open("loss.zarr").identical(result)
+        True
     """
     return open_layout(read_layout(find_folder(store)), partial)
 

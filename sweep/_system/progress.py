@@ -1,4 +1,4 @@
-"""One line on a terminal that shows the stage, the time so far, and the tiles that are left."""
+"""One line, on a terminal or in a notebook, with the stage, the time so far and what is left."""
 
 import contextlib
 import datetime
@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from typing import TextIO
+from typing import Any, TextIO
 
 # Seconds before the line first appears, and between redrawings.
 _DELAY, _REFRESH = 0.5, 0.2
@@ -73,6 +73,28 @@ class _Line:
         self.width = len(text)
 
 
+class _NotebookLine(_Line):
+    """One output of the cell, which is updated in place and emptied at the end."""
+
+    _output: Any = None
+
+    def draw(self, text: str) -> None:
+        shown = {"text/plain": text} if text else {}
+        if self._output:
+            self._output.update(shown, raw=True)
+        elif text:
+            self._output = sys.modules["IPython.display"].display(shown, raw=True, display_id=True)
+
+
+def _begin_line() -> _Line | None:
+    if multiprocessing.parent_process():
+        return None
+    shell = sys.modules["IPython"].get_ipython() if "IPython.display" in sys.modules else None
+    if hasattr(shell, "kernel"):
+        return _NotebookLine(sys.stderr)
+    return _Line(sys.stderr) if sys.stderr and sys.stderr.isatty() else None
+
+
 @contextlib.contextmanager
 def stage(name: str, total: int = 0, unit: str = "tiles") -> Iterator[Stage]:
     """Say what is being done, from any thread. The latest stage still open is the one shown."""
@@ -80,9 +102,8 @@ def stage(name: str, total: int = 0, unit: str = "tiles") -> Iterator[Stage]:
     begun = Stage(name, total, unit)
     with _lock:
         _stages.append(begun)
-        in_view = sys.stderr and sys.stderr.isatty() and not multiprocessing.parent_process()
-        if in_view and len(_stages) == 1:
-            _line = _Line(sys.stderr)
+        if len(_stages) == 1:
+            _line = _begin_line()
     try:
         yield begun
     finally:

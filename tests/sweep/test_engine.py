@@ -36,7 +36,16 @@ def compilations():
 
 
 def test_the_public_names():
-    assert sorted(clogsweep.__all__) == ["Chain", "kernels", "open", "optimize", "run"]
+    assert sorted(clogsweep.__all__) == [
+        "Chain",
+        "fit",
+        "kernels",
+        "models",
+        "open",
+        "optimize",
+        "plot",
+        "run",
+    ]
     assert all(getattr(clogsweep, name) for name in clogsweep.__all__)
 
 

@@ -1,3 +1,4 @@
+import contextlib
 import subprocess
 import sys
 from pathlib import Path
@@ -7,7 +8,8 @@ import pytest
 from oracle import close
 
 import clogsweep
-from clogsweep._cli.commands import studies
+from clogsweep._catalogue import studies
+from clogsweep._cli import main
 from clogsweep.kernels import _MODELS as MODELS
 
 SCAN = ["model=circular", "grid.lam=log:0.1:10:5", "grid.mu_star=0.1", "grid.N=[2,3]"]
@@ -111,6 +113,14 @@ def test_models_lists_everything(cli):
     out = cli("models")
     assert all(name in out for model in MODELS.values() for name in (model.name, *model.outputs))
     assert all(name in out for name in studies())
+    assert out == f"{clogsweep.models()!r}\n"
+
+
+@pytest.mark.parametrize("command", ["models", "info", "plot", "export", "figures", "run"])
+def test_each_command_has_its_own_help(command, capsys):
+    with contextlib.suppress(SystemExit):
+        main([command, "--help"])
+    assert capsys.readouterr().out.startswith(f"usage: clogsweep {command} ")
 
 
 def slow(*values):
@@ -139,6 +149,7 @@ SMALL = {
     "phase_atlas": ["grid.N=[2]", "grid.lam=log:0.1:10:12", "grid.mu_star=lin:0.05:0.6:12"],
     "coupling": ["grid.N=2", "grid.lam=log:0.1:1000:12", "grid.mu_star=[0.1,0.3]"],
     "design": ["grid.N=2", "grid.price=[3,30]"],
+    "blockage": ["grid.N=[2]", "grid.t=[1,2]", "grid.particles=int:0:30"],
     "stopping_time": ["grid.lam=[0.1,1]", "grid.t=[1.5,2]"],
 }
 
@@ -147,7 +158,7 @@ SMALL = {
 def test_every_study_runs_and_is_drawn(study, cli, here):
     out = cli(*[f"study={study}"] * (study != "default"), *SMALL[study], "store=s.zarr")
     assert (here / "s.png").stat().st_size > 10_000
-    assert out.count(".png") == {"default": 2, "design": 3}.get(study, 1)
+    assert out.count(".png") == {"default": 2, "blockage": 2, "design": 3}.get(study, 1)
     result = clogsweep.open("s.zarr")
     if "phase" in result:
         assert set(np.unique(result.phase)) == {0, 1, 2, 3}

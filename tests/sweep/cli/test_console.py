@@ -5,6 +5,8 @@ import pty
 import signal
 import subprocess
 import sys
+import threading
+import types
 
 import pytest
 
@@ -92,3 +94,21 @@ def test_a_truncated_entry_in_the_compile_cache_is_replaced(here):
     entry.write_bytes(entry.read_bytes()[:100])
     assert command(*SMALL, "plot=false", "overwrite=true", **cache).stderr == b""
     assert entry.stat().st_size > 100
+
+
+def test_a_notebook_has_one_output_that_is_updated_and_then_emptied(monkeypatch):
+    shown, begun = [], threading.Event()
+
+    def display(data, **options):
+        shown.append(("new", data))
+        begun.set()
+        return types.SimpleNamespace(update=lambda data, **_: shown.append(("update", data)))
+
+    shell = types.SimpleNamespace(kernel=None)
+    monkeypatch.setitem(sys.modules, "IPython", types.SimpleNamespace(get_ipython=lambda: shell))
+    monkeypatch.setitem(sys.modules, "IPython.display", types.SimpleNamespace(display=display))
+    with progress.stage("computing", 4) as tiles:
+        tiles.advance()
+        assert begun.wait(30)
+    assert "1/4 tiles" in shown[0][1]["text/plain"] and shown[-1] == ("update", {})
+    assert [kind for kind, _ in shown].count("new") == 1

@@ -2,9 +2,12 @@ import re
 
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib.figure import Figure
+from oracle import close
 
-from clogsweep import run
+import clogsweep
+from clogsweep import Chain, plot, run
 from clogsweep._pictures import paper
 from clogsweep._plan.job import Plan
 from clogsweep._request import make_request
@@ -29,20 +32,143 @@ def test_heat_maps_and_lines_are_labelled_and_scaled(cli, drawn):
     result = run("circular", GRID, store="s.zarr")
     assert cli("plot", "s.zarr").strip() == "s-throughput.png"
     left, right, bar = drawn[0].axes
-    assert (left.get_xscale(), left.get_yscale(), right.get_title()) == ("log", "linear", "$N$ = 3")
-    assert "λ" in left.get_xlabel() and "μ*" in left.get_ylabel() and "j" in bar.get_ylabel()
+    assert (left.get_xscale(), left.get_yscale(), right.get_title()) == (
+        "log",
+        "linear",
+        "$N$\xa0=\xa03",
+    )
+    assert left.get_xlabel() == "intensity $\\lambda$\xa0[1/time]" and "$j$" in bar.get_ylabel()
     cli("plot", "s.zarr", "mu_star=0.1", "-o", "lines.png")
-    (ax,) = drawn[1].axes
-    assert [list(line.get_ydata()) for line in ax.lines] == result.throughput[
-        :, 0
-    ].T.values.tolist()
+    for line, stored in zip(drawn[1].axes[0].lines, result.throughput[:, 0].T, strict=True):
+        close(np.interp(result.lam, *line.get_data()), stored)
 
 
-def test_a_list_of_points(cli, drawn):
-    run("erlang", points={"lam": [3.0, 1.0, 2.0], "N": [1, 1, 1]}, store="s.zarr")
-    cli("plot", "s.zarr")
-    cli("plot", "s.zarr", "x=lam")
-    assert list(drawn[1].axes[0].lines[0].get_xdata()) == [1, 2, 3]
+def legend(figure):
+    return [text.get_text().replace("\xa0", " ") for text in figure.legends[0].texts]
+
+
+def test_a_curve_has_its_peak_at_the_values_asked_for():
+    grid = {"lam": "log:0.01:100:9", "mu_star": 0.1, "N": 2, "t": "lin:0:20:21"}
+    figure = plot(run("circular", grid), x="t", hue="lam", lam=[0.3, 10])
+    assert legend(figure) == [r"$\lambda$ = 0.3", r"$\lambda$ = 10"]
+    assert figure.axes[0].get_xlabel() == "time $t$"
+    for line, lam in zip(figure.axes[0].lines, (0.3, 10), strict=True):
+        close(line.get_ydata().max(), highest(lam), 1e-4)
+
+
+def highest(lam):
+    grid = {"lam": lam, "mu_star": 0.1, "N": 2}
+    return run("circular", grid, "max_throughput_over_t").max_throughput_over_t
+
+
+def test_data_that_were_changed_are_drawn_as_they_are():
+    result = run("erlang", {"lam": "lin:1:3:20", "N": 1}, "p_blocked")
+    result["p_blocked"] = result.p_blocked.copy(data=2 * result.p_blocked.values)
+    close(plot(result).axes[0].lines[0].get_ydata(), result.p_blocked)
+
+
+def test_a_chain_is_asked_if_it_is_given():
+    chain = Chain(lambda a: [(0, 1, a), (1, 0, 1)], {"up": [0, 1]})
+    result = run(chain, {"a": [0, 5]})
+    assert len(plot(result).axes[0].lines[0].get_xdata()) == 2
+    a, up = plot(result, model=chain).axes[0].lines[0].get_data()
+    assert a.size > 300
+    close(up, a / (1 + a))
+
+
+def test_boundaries_lie_between_the_cells_where_the_model_puts_them():
+    grid = {"mu": "log:0.5:2:5", "mu_star": "lin:0.05:0.6:5", "N": 2}
+    figure = plot(run("circular", grid, "steady_regime"), x="mu", y="mu_star")
+    mu, mu_star = np.concatenate(figure.axes[0].collections[-1].get_segments()).T
+    close(mu_star, mu / 4, 2e-3)
+    assert legend(figure) == ["monotone", "local maximum", "global maximum"]
+
+
+def test_a_phase_diagram_states_its_threshold_and_the_overshoot():
+    figure = plot(run("circular", GRID | {"N": 2}, "phase"))
+    assert "prominence above $10^{-9}$" in figure.get_suptitle().replace("\n", " ")
+    assert "overshoot" in legend(figure)[-1]
+    assert {"0.001", "0.1"} <= {text.get_text() for text in figure.axes[0].texts}
+
+
+def test_a_ridge_lies_only_over_its_own_output_and_signs_each_have_ticks():
+    outputs = ["throughput", "dthroughput_dlam", "lam_at_max_throughput"]
+    result = run("circular", GRID | {"N": 2}, outputs)
+    assert legend(plot(result, output="throughput")) == [r"maximum over $\lambda$"]
+    signed = plot(result, output="dthroughput_dlam")
+    assert legend(signed) == ["change of sign"]
+    assert min(ticks := signed.axes[1].get_yticks()) < 0 < max(ticks)
+
+
+def test_a_jump_is_a_gap_and_decades_get_a_log_scale():
+    result = run("fixed_time", {"lam": 1, "tau_b": 2, "N": 1, "t": "lin:0:3:7"})
+    t, j = plot(result).axes[0].lines[0].get_data()
+    close(t[np.isnan(j)], [2], 1e-3)
+    result = run("erlang", {"lam": "log:0.01:100:9", "N": 3}, "p_blocked")
+    assert plot(result).axes[0].get_yscale() == "log"
+
+
+def test_optima_are_marked_and_named():
+    price, attrs = np.arange(1.0, 7), {"long_name": "throughput - price mu_star"}
+    values = {"lam": [9, 9, 9, 2, 1.9, 1.8], "status": [1, 1, 1, 0, 0, 2]}
+    result = xr.Dataset({key: ("price", x) for key, x in values.items()}, {"price": price})
+    result["objective"] = "price", 1 / price, attrs
+    figure = plot(result, output="lam")
+    assert legend(figure) == ["on a bound", "not converged"]
+    assert np.isnan(figure.axes[0].lines[0].get_ydata()).nonzero()[0].tolist() == [3]
+    assert (
+        plot(result, output="objective").axes[0].get_ylabel().startswith("throughput − price × $")
+    )
+
+
+def test_rows_of_points_are_markers_with_their_labels():
+    result = run("erlang", points={"tube": ["a", "b $", "c"], "lam": [3.0, 1.0, 2.0], "N": [1] * 3})
+    ax = plot(result).axes[0]
+    assert [text.get_text() for text in ax.get_xticklabels()] == ["a", r"b \$", "c"]
+    assert ax.lines[0].get_linestyle() == "None"
+    ax = plot(result, x="lam").axes[0]
+    assert [(text.get_text(), text.xy[0]) for text in ax.texts] == [
+        (r"b \$", 1),
+        ("c", 2),
+        ("a", 3),
+    ]
+
+
+def test_long_words_stay_on_the_page_and_a_notebook_gets_a_picture():
+    names = [f"a sample with a very long name, number {i}" for i in range(7)]
+    result = run(
+        "erlang",
+        {"t": "lin:0:1:12", "N": 1},
+        "dcumulative_throughput_dlam",
+        points={"tube": names, "lam": range(7)},
+    )
+    figure = plot(result)
+    assert figure._repr_png_().startswith(b"\x89PNG")
+    box, page = figure.get_tightbbox(), figure.bbox_inches
+    assert page.contains(box.x0, box.y0) and page.contains(box.x1, box.y1)
+
+
+def test_a_fit_from_a_file_draws_data_curve_and_residuals(cli, here, drawn):
+    (here / "mine").mkdir()
+    (here / "mine/m.csv").write_text("lam,loss\n1,0.33\n2,\n3,0.6\n6,0.75\n")
+    (here / "mine/f.yaml").write_text(
+        "model: erlang\ngrid: {N: 1}\n"
+        "fit: {output: p_blocked, data: m.csv, observed: loss, over: {mu: [0.1, 10]}}\n"
+    )
+    out = cli("run", "mine/f.yaml")
+    assert "left out 1" in out and "mu = 2.01" in out and out.endswith("results/f.png\n")
+    top, bottom = drawn[0].axes
+    mu, (lam, curve) = clogsweep.open("results/f.zarr").mu.item(), top.lines[-1].get_data()
+    close(curve, lam / (lam + mu))
+    close(
+        bottom.lines[0].get_ydata(),
+        [0.33, 0.6, 0.75] - np.array([1, 3, 6]) / (mu + np.array([1, 3, 6])),
+        1e-8,
+    )
+    assert "a bound holds mu" in cli("run", "mine/f.yaml", "fit.over.mu=[0.1,1]", "plot=no")
+    assert "outputs must be left out with fit" in cli(
+        "run", "mine/f.yaml", "outputs=[fano]", status=2
+    )
 
 
 def test_someone_elses_picture_is_kept(cli, here):
@@ -69,5 +195,8 @@ def test_the_thirteen_figures(source, cli, here, drawn, monkeypatch):
     monkeypatch.setattr(paper, "run", coarse)
     cli("figures", "out")
     assert len(list(here.glob("out/*.png"))) == 13
+    for ax in (ax for figure in drawn[1:] for ax in figure.axes):
+        dashed = [x.get_linestyle() == "--" for x in ax.get_legend().get_lines()]
+        assert any(dashed) == any(line.get_linestyle() == "--" for line in ax.lines)
     lines = [sum(len(ax.lines) for ax in figure.axes) for figure in drawn]
     assert lines == [0, 10, 10, 2, 16, 1, 8, 16, 7, 6, 6, 8, 2]

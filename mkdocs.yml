@@ -1,0 +1,63 @@
+# The manual: ./do docs builds it into site/, which opens from disk and needs no network.
+site_name: clogsweep
+use_directory_urls: false
+exclude_docs: _site/*.py
+hooks: [docs/_site/hooks.py]
+extra_css: [_site/style.css]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - Home: index.md
+  - tutorial.md
+  - gallery.md
+  - Guide:
+      - models.md
+      - chains.md
+      - fitting.md
+      - gradients.md
+      - pictures.md
+      - xarray.md
+      - command-line.md
+      - large-sweeps.md
+  - Reference:
+      - api.md
+      - kernels.md
+      - performance.md
+      - corrections.md
+  - For contributors:
+      - architecture.md
+      - methods.md
+      - store-format.md
+
+theme:
+  name: material
+  font: false
+  palette: {primary: blue grey}
+  features: [navigation.sections, content.code.copy]
+
+markdown_extensions:
+  - tables
+  - toc: {permalink: true}
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            force_inspection: true
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            docstring_section_style: list
+            docstring_options: {warn_missing_types: false}
+            merge_init_into_class: false
+            members_order: source

@@ -1,0 +1,88 @@
+"""Asking the model behind a Dataset for what a picture needs and the Dataset lacks."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._execute.executor import Executor
+from .._plan.job import Plan
+from .._request import MODELS, POINT, find_model, make_request
+from .._run import carry_out
+from ..kernels._core.kernel import Kernel
+
+# Nanoseconds that one question may take, by the rough costs.
+_PATIENCE = 6e10
+
+
+def request_of(dataset: xr.Dataset) -> dict[str, Any]:
+    """As on record, or nothing."""
+    return json.loads(dataset.attrs.get("provenance", "{}")).get("request", {})
+
+
+@dataclass(frozen=True)
+class Source:
+    """Every answer is None if there is no model, or if it cannot answer soon."""
+
+    model: Any = None
+
+    @classmethod
+    def of(cls, dataset: xr.Dataset, model: Any = None) -> "Source":
+        """A built-in model is known from the record. A user's chain has to be given."""
+        request = request_of(dataset)
+        if request.get("method") == "simulate":
+            return cls()
+        return cls(model or (request["model"] if request.get("model") in MODELS else None))
+
+    def kernel(self, output: str) -> Kernel | None:
+        try:
+            return None if self.model is None else find_model(self.model, {}).kernel(output)
+        except ValueError:
+            return None
+
+    def varies(self, output: str, coordinate: xr.DataArray) -> bool:
+        """Whether it can be asked for any value of this coordinate."""
+        rule = (
+            kernel.parameters.get(str(coordinate.name)) if (kernel := self.kernel(output)) else None
+        )
+        in_rows = POINT in coordinate.coords and coordinate[POINT].ndim
+        return bool(rule and not rule.whole and not in_rows)
+
+    def ask(
+        self,
+        output: str,
+        data: xr.Dataset | xr.DataArray,
+        along: Mapping[str, np.ndarray] | None = None,
+        points: Mapping[str, np.ndarray] | None = None,
+    ) -> xr.DataArray | None:
+        """At the coordinates of the data, except for those given `along` an axis or as `points`."""
+        if (kernel := self.kernel(output)) is None:
+            return None
+        known = {key: data[key] for key in kernel.parameters if key in data.coords}
+        rows = {key: x.values for key, x in known.items() if x.dims == (POINT,)} | dict(
+            points or {}
+        )
+        grid = {key: x.values for key, x in known.items() if key not in rows} | dict(along or {})
+        try:
+            request = make_request(self.model, grid, output, rows or None, "exact")
+            if sum(job.nanoseconds for job in Plan(request).jobs) > _PATIENCE:
+                return None
+            found = carry_out(
+                request, None, False, False, False, Executor("local", None, None, "auto")
+            )
+            states = {"state": data["state"].values} if "state" in found.dims else {}
+            return found[output].sel(states)
+        except (ValueError, KeyError):
+            return None
+
+    def confirmed(self, array: xr.DataArray) -> "Source":
+        """No source, unless a sample of the array is still what the model gives."""
+        some = array.isel({dim: np.unique([0, n // 2, n - 1]) for dim, n in array.sizes.items()})
+        found = self.ask(str(array.name), some)
+        if found is None or set(found.dims) != set(some.dims):
+            return Source()
+        same = np.allclose(found.transpose(*some.dims), some, 1e-6, 1e-100, equal_nan=True)
+        return self if same else Source()

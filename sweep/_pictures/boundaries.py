@@ -1,0 +1,64 @@
+"""The regions of a map of categories, with boundaries placed by bisection between unlike cells."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import contourpy
+import numpy as np
+from matplotlib.path import Path
+
+from .scales import between, is_logarithmic
+
+# A boundary is placed to this part of an axis.
+_RESOLUTION = 2000
+
+# The categories at points (x, y), or None.
+Categories = Callable[[np.ndarray, np.ndarray], np.ndarray | None]
+
+
+class Region(NamedTuple):
+    area: Path
+    outline: list[np.ndarray]
+
+
+def _values(axis: np.ndarray, index: np.ndarray) -> np.ndarray:
+    """At places between the nodes."""
+    below = np.minimum(index.astype(int), axis.size - 2)
+    return between(axis[below], axis[below + 1], index - below, is_logarithmic(axis))
+
+
+def _crossings(xs: np.ndarray, ys: np.ndarray, z: np.ndarray, ask: Categories) -> np.ndarray:
+    """How far from node [j, i] the category changes, along x and along y: [j, i, 2]."""
+    unlike = np.zeros((*z.shape, 2), bool)
+    known = ~np.isnan(z)
+    unlike[:, :-1, 0] = (z[:, :-1] != z[:, 1:]) & known[:, :-1] & known[:, 1:]
+    unlike[:-1, :, 1] = (z[:-1] != z[1:]) & known[:-1] & known[1:]
+    j, i, axis = np.nonzero(unlike)
+    shares, share = np.full(unlike.shape, 0.5), np.full(i.size, 0.5)
+    for halving in range(math.ceil(math.log2(_RESOLUTION / min(z.shape))) if i.size else 0):
+        found = ask(_values(xs, i + share * (axis == 0)), _values(ys, j + share * (axis == 1)))
+        if found is None:
+            break
+        share += np.where(found == z[j, i], 1, -1) / 2 ** (halving + 2)
+    shares[unlike] = share
+    return shares
+
+
+def regions(xs: np.ndarray, ys: np.ndarray, z: np.ndarray, ask: Categories) -> dict[float, Region]:
+    """Marching squares puts each vertex in the middle of a cell's side, along which it is moved."""
+    shares = _crossings(xs, ys, z, ask)
+
+    def moved(vertices: np.ndarray) -> np.ndarray:
+        nodes = np.floor(vertices + 1e-9).astype(int)
+        places = nodes + shares[nodes[:, 1], nodes[:, 0]] * (vertices - nodes > 0.25)
+        return np.column_stack([_values(xs, places[:, 0]), _values(ys, places[:, 1])])
+
+    found = {}
+    for category in np.unique(z[~np.isnan(z)]):
+        inside = np.ma.array((z == category) * 1.0, mask=np.isnan(z))
+        contours = contourpy.contour_generator(z=inside, corner_mask=False, fill_type="OuterCode")
+        areas = (Path(moved(x), codes) for x, codes in zip(*contours.filled(0.5, 1.5), strict=True))
+        outline = [moved(np.asarray(line)) for line in contours.lines(0.5)]
+        found[category] = Region(Path.make_compound_path(*areas), outline)
+    return found

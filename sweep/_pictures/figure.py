@@ -1,0 +1,142 @@
+"""A view as a figure: its panels, what lies over them, and the words around them."""
+
+from dataclasses import replace
+from itertools import cycle
+from typing import Any
+
+import xarray as xr
+from matplotlib import patheffects, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from .._request import POINT
+from . import canvas, lettering, lines, maps, scales
+from .asking import Source, request_of
+from .view import View
+
+
+def _as_asked(view: View, source: Source) -> View:
+    """At the very values that were selected, in place of the nearest ones in the data."""
+    if not view.asked or not all(source.varies(view.output, view.data[key]) for key in view.asked):
+        return view
+    array = view.data[view.output]
+    moved = array.assign_coords(
+        {key: array[key].copy(data=x) for key, x in view.asked.items() if key in array.coords}
+    )
+    if (found := source.ask(view.output, moved)) is None:
+        return view
+    data = moved.copy(data=found.transpose(*moved.dims).values).to_dataset()
+    wanted = [name for name in _ridge_names(view) if name in view.data]
+    return replace(view, data=data.assign_attrs(view.data.attrs), curves=[*view.curves, *wanted])
+
+
+def _ridge_names(view: View) -> list[str]:
+    return [f"{axis}_at_max_{view.output}" for axis in (view.x, view.y) if view.y]
+
+
+def _curves(view: View, source: Source) -> dict[str, xr.DataArray]:
+    """Over a map: its own output's ridges if the data have them, and any curves asked for."""
+    data, found = view.data, {}
+    starts = tuple(f"{axis}_{form}_" for axis in (view.x, view.y) for form in ("at_max", "where"))
+    for name in dict.fromkeys([*(x for x in _ridge_names(view) if x in data), *view.curves]):
+        if not name.startswith(starts):
+            raise ValueError(f"plot.curves must start with {' or '.join(starts)}, got {name!r}")
+        curve = data[name] if name in data else source.ask(name, data[view.output])
+        if curve is not None and set(curve.dims) < set(data[view.output].dims):
+            found[name] = curve
+        elif name in view.curves:
+            raise ValueError(
+                f"plot.curves must be in the store, or quick to compute from the model that it "
+                f"names, and vary only as the picture does, got {name!r}"
+            )
+    return found
+
+
+def _overlay(ax: Axes, view: View, curves: dict[str, xr.DataArray]) -> None:
+    for (name, curve), dashes in zip(curves.items(), cycle(["--", "-.", (0, (6, 2))])):
+        across = name.startswith((f"{view.x}_at_max_", f"{view.x}_where_"))
+        along = view.data[view.y if across else view.x]
+        xy = along, curve.broadcast_like(along)
+        own = f"maximum over {lettering.typeset(view.x if across else view.y)}"
+        text = own if name in _ridge_names(view) else lettering.name_of(curve)
+        halo = [patheffects.withStroke(linewidth=2.8, foreground="white", alpha=0.7)]
+        style: Any = {"color": "black", "linestyle": dashes, "path_effects": halo}
+        ax.plot(*(xy[::-1] if across else xy), label=text, **style)
+    for key, value in view.guides.items():
+        rule = ax.axvline if key == view.x else ax.axhline
+        rule(value, color="k", linestyle=":", linewidth=1.2, label=lettering.setting(key, value))
+
+
+def _name_axes(ax: Axes, view: View, leftmost: bool) -> None:
+    array = view.data[view.output]
+    ax.tick_params(labelbottom=True)
+    ax.set_xlabel("" if view.x == POINT else lettering.label(array[view.x]))
+    if leftmost and view.y != POINT:
+        ax.set_ylabel(lettering.label(array[view.y] if view.y else array))
+    for name, axis in ((view.x, ax.xaxis), (view.y, ax.yaxis)):
+        if texts := view.ticks.get(name or ""):
+            step, slant = -(-len(texts) // 16), name == view.x and sum(map(len, texts)) > 36
+            turned: Any = (
+                {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if slant else {}
+            )
+            axis.set_ticks(range(0, len(texts), step), texts[::step], **turned)
+        elif name and array[name].dtype.kind == "i" and axis.get_scale() == "linear":
+            axis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+
+
+def _title(view: View, source: Source) -> str:
+    """What is held fixed, including the threshold by which a maximum counts."""
+    array, kernel = view.data[view.output], source.kernel(view.output)
+    fixed = {key: x.values for key, x in array.coords.items() if not x.ndim and key != POINT}
+    defaults = request_of(view.data).get("defaults", {})
+    depends = "prominence" in kernel.parameters if kernel else "_max_" in f"_{view.output}"
+    if depends and "prominence" in defaults:
+        fixed["prominence"] = defaults["prominence"]
+    words = [lettering.name_of(array)] * bool(view.y and "flag_values" in array.attrs)
+    least = fixed.pop("prominence", None)
+    words += [lettering.setting(key, value) for key, value in fixed.items()]
+    if least is not None:
+        words.append(
+            f"counting a maximum of relative prominence above {lettering.number(float(least))}"
+        )
+    return ", ".join(words)
+
+
+def draw(view: View, source: Source) -> Figure:
+    view = _as_asked(view, source)
+    array = view.data[view.output].load()
+    count = array.sizes[view.col] if view.col else 1
+    rows = -(-count // 4)
+    columns = -(-count // rows)
+    figure = canvas.Picture((2.6 + 3.3 * columns, 1.2 + 3.3 * rows))
+    grid = figure.subplots(rows, columns, sharex=True, sharey=bool(view.y), squeeze=False)
+    for ax in grid.flat[count:]:
+        ax.remove()
+    if view.y:
+        curves, palette = _curves(view, source), scales.palette(array, view.scale)
+        extra = maps.strength(array, view.x, view.y, source)
+    else:
+        logarithmic = bool(scales.decades(array.values, view.scale))
+        curves, extra = (
+            {},
+            None if view.separate else lines.refined(array, view.x, source, logarithmic),
+        )
+    entries: list[Any] = []
+    for i, ax in enumerate(grid.flat[:count]):
+        here = {view.col: i} if view.col else {}
+        more = None if extra is None else extra.isel(here)
+        if view.y:
+            mesh, found = maps.heat_map(ax, array.isel(here), view.x, view.y, palette, source)
+            found += [] if more is None else maps.contours(ax, more, view.x, view.y)
+        else:
+            found = lines.draw(ax, view.data.isel(here), more, view)
+        _overlay(ax, view, {k: c.isel(here, missing_dims="ignore") for k, c in curves.items()})
+        own = ax.get_legend_handles_labels()[0]
+        entries += found + own if view.y else own + found
+        _name_axes(ax, view, leftmost=i % columns == 0)
+        ax.set_title(view.name(view.col, i) if view.col else "")
+    if view.y and "flag_values" not in array.attrs:
+        ticks = scales.colour_bar(palette["norm"], array.values)
+        figure.colorbar(mesh, ax=list(grid.flat[:count]), label=lettering.label(array), **ticks)
+    canvas.caption(figure, _title(view, source), entries)
+    return figure

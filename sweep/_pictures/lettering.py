@@ -1,0 +1,74 @@
+"""The words in a picture, with every symbol set in one way."""
+
+import re
+import textwrap
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+# Matplotlib would space a plain star like a sign of multiplication.
+STAR = r"^{\!*\!}"
+
+_GREEK = {
+    "lam": r"\lambda",
+    "mu_star": rf"\mu{STAR}",
+    "mu": r"\mu",
+    "tau_b": r"\tau_b",
+    "tau": r"\tau",
+}
+_GREEK |= {"λ": r"\lambda", "μ*": rf"\mu{STAR}", "μ": r"\mu", "τ_b": r"\tau_b", "τ": r"\tau"}
+_GREEK |= {name: f"\\{name}" for name in ("alpha", "beta", "gamma", "delta", "kappa", "nu", "rho")}
+_SYMBOL = re.compile(rf"(?<![\w'])({'|'.join(map(re.escape, _GREEK))}|[b-zA-Z]|^a$)(?![\w*])")
+_UNITS = {"time^2": "time²", "time^-2": "1/time²"}
+
+
+def literal(text: object) -> str:
+    """Text as it is, which Matplotlib would take for mathematics between dollar signs."""
+    return str(text).replace("$", r"\$")
+
+
+def typeset(name: object) -> str:
+    """A name or a description, with its symbols as mathematics and no underscores."""
+    parts = _SYMBOL.split(literal(name))
+    return "".join(
+        f"${_GREEK.get(x, x)}$" if i % 2 else x.replace("_", " ") for i, x in enumerate(parts)
+    )
+
+
+def wrapped(text: str, width: int) -> str:
+    """A piece of mathematics counts as two letters, and is never cut."""
+    pattern = r"(?<!\\)\$[^$]+\$"
+    pieces = iter(re.findall(pattern, text))
+    lines = textwrap.fill(re.sub(pattern, "\0\0", text), width, break_long_words=False)
+    return re.sub("\0\0", lambda _: next(pieces), lines)
+
+
+def name_of(array: xr.DataArray) -> str:
+    name = str(array.attrs.get("long_name", array.name))
+    if array.name == "objective" and "units" not in array.attrs:  # a sum of products
+        name = re.sub(r"(?<=\w) (?=\w)", " × ", name).replace(" - ", " − ")
+        name = re.sub(r"^-1 × |^-", "−", name)
+    return typeset(name)
+
+
+def label(array: xr.DataArray, width: int = 36) -> str:
+    """With its unit, unless the name says as much."""
+    name, units = name_of(array), str(array.attrs.get("units", "1"))
+    plain = units == "1" or (units == "time" and re.search(r"\btime\b", name))
+    return wrapped(name if plain else f"{name}\xa0[{literal(_UNITS.get(units, units))}]", width)
+
+
+def number(value: float) -> str:
+    text = f"{value:.4g}".replace("inf", "∞")
+    if "e" not in text:
+        return text.replace("-", "−")
+    mantissa, exponent = text.split("e")
+    return "$" + rf"{mantissa}\times" * (mantissa != "1") + f"10^{{{int(exponent)}}}$"
+
+
+def setting(name: Any, value: Any) -> str:
+    value = np.asarray(value).item()
+    return (
+        f"{typeset(name)}\xa0=\xa0{number(value) if isinstance(value, float) else literal(value)}"
+    )

@@ -1,0 +1,126 @@
+"""Heat maps of values, and maps of categories."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colors
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch, PathPatch
+
+from . import boundaries, canvas, lettering, scales
+from .asking import Source
+
+_EDGE: dict[str, Any] = {"color": "0.2", "linewidth": 0.9}
+_CONTOUR: dict[str, Any] = {"color": "#1B4F8A", "linewidth": 0.7}
+
+# Nodes along an axis that is computed for the picture.
+_NODES = 128
+
+# The power of an effect that is near enough to linear between nodes, even where it sets in.
+_ROOT = 1 / 3
+
+
+def _edges(values: np.ndarray) -> np.ndarray:
+    if values.size == 1:
+        return values + np.array([-0.5, 0.5])
+    logarithmic = scales.is_logarithmic(values)
+    inner = scales.between(values[:-1], values[1:], 0.5, logarithmic)
+    margin = 0.5 * (values.dtype.kind == "i" and not logarithmic)
+    return np.concatenate([values[:1] - margin, inner, values[-1:] + margin])
+
+
+def _nodes(array: xr.DataArray, *dims: str) -> dict[str, np.ndarray]:
+    axes, shares = {dim: array[dim].values for dim in dims}, np.linspace(0, 1, _NODES)
+    return {
+        k: scales.between(x[0], x[-1], shares, scales.is_logarithmic(x)) for k, x in axes.items()
+    }
+
+
+def _is_continuous(array: xr.DataArray, x: str, y: str) -> bool:
+    return all(array[dim].size > 1 and array[dim].dtype.kind == "f" for dim in (x, y))
+
+
+def _categories(ax: Axes, array: xr.DataArray, x: str, y: str, source: Source) -> None:
+    def ask(xs: np.ndarray, ys: np.ndarray) -> np.ndarray | None:
+        found = source.ask(str(array.name), array, points={x: xs, y: ys})
+        return None if found is None else found.values
+
+    grid = array[x].values, array[y].values, array.transpose(y, x).values
+    for category, region in boundaries.regions(*grid, ask).items():
+        shade = canvas.CATEGORIES[int(category)]
+        ax.add_artist(PathPatch(region.area, facecolor=shade, edgecolor="none", zorder=1.1))
+        ax.add_collection(LineCollection(region.outline, **_EDGE), autolim=False)
+
+
+def heat_map(
+    ax: Axes, array: xr.DataArray, x: str, y: str, palette: dict[str, Any], source: Source
+) -> tuple[Any, list[Any]]:
+    """The mesh, and the entries for a legend. A line runs between categories, and between signs."""
+    name, flags = str(array.name), "flag_values" in array.attrs
+    logarithmic = [scales.is_logarithmic(array[dim].values) for dim in (x, y)]
+    smooth = _is_continuous(array, x, y)
+    real = [dim for dim in (x, y) if array[dim].size > 1 and source.varies(name, array[dim])]
+    if flags and (coarse := [dim for dim in real if array[dim].size < _NODES]):
+        finer = source.ask(name, array, _nodes(array, *coarse))
+        array = array if finer is None else finer
+    z, xs, ys = array.transpose(y, x).values, array[x].values, array[y].values
+    shown = z.clip(palette["norm"].vmin) if isinstance(palette["norm"], colors.LogNorm) else z
+    mesh = ax.pcolormesh(_edges(xs), _edges(ys), shown, rasterized=True, **palette)
+    entries: list[Any] = []
+    if flags:
+        meanings = (word.replace("_", " ") for word in array.attrs["flag_meanings"].split())
+        pairs = zip(meanings, canvas.CATEGORIES, strict=False)
+        entries += [
+            Patch(facecolor=shade, edgecolor="0.2", lw=0.9, label=text) for text, shade in pairs
+        ]
+        if smooth:
+            _categories(ax, array, x, y, source if len(real) == 2 else Source())
+    elif isinstance(palette["norm"], colors.TwoSlopeNorm) and min(z.shape) > 1:
+        field = np.nan_to_num(z) + 1e-12 * np.nanmax(abs(z), initial=0)
+        if field.min() < 0 < field.max():
+            ax.contour(xs, ys, field, [0], colors=_EDGE["color"], linewidths=_EDGE["linewidth"])
+            entries.append(Line2D([], [], label="change of sign", **_EDGE))
+    if np.isnan(z).any():
+        entries.append(Patch(facecolor="white", edgecolor="0.2", lw=0.9, label="no value"))
+    ax.set_xscale("log" if logarithmic[0] else "linear")
+    ax.set_yscale("log" if logarithmic[1] else "linear")
+    ax.set(xlim=_edges(xs)[[0, -1]], ylim=_edges(ys)[[0, -1]], axisbelow=False)
+    return mesh, entries
+
+
+def strength(array: xr.DataArray, x: str, y: str, source: Source) -> xr.DataArray | None:
+    """The size of the effect that a category reports, for all panels at once."""
+    kernel = source.kernel(str(array.name))
+    name = kernel.traits.strength if kernel else None
+    if name and _is_continuous(array, x, y) and all(source.varies(name, array[d]) for d in (x, y)):
+        return source.ask(name, array, _nodes(array, x, y))
+    return None
+
+
+def contours(ax: Axes, array: xr.DataArray, x: str, y: str) -> list[Any]:
+    """At some powers of ten, each labelled where it has the most room."""
+    z = array.transpose(y, x).values.clip(0, 1e12) ** _ROOT
+    levels = [level for level in np.logspace(-3, 1, 5) ** _ROOT if z.min() < level < z.max()]
+    if not levels:
+        return []
+    lines = ax.contour(array[x], array[y], z, levels, colors=_CONTOUR["color"])
+    lines.set_linewidth(_CONTOUR["linewidth"])
+    on_page = (ax.transData + ax.transAxes.inverted()).transform
+    curves = [on_page(path.vertices) for path in lines.get_paths()]
+    borders = [
+        line for c in ax.collections if isinstance(c, LineCollection) for line in c.get_segments()
+    ]
+    places = []
+    for i, curve in enumerate(curves):
+        others = np.concatenate([[(9, 9)], *map(on_page, borders), *curves[:i], *curves[i + 1 :]])
+        room = np.linalg.norm(curve[:, None] - others, axis=2).min(1)
+        room = np.minimum(room, ((0.5 - abs(curve - 0.5)) * (0.5, 1)).min(1))
+        places += [np.asarray(lines.get_paths()[i].vertices)[room.argmax()]] * bool(
+            room.max() > 0.012
+        )
+    if places:
+        ax.clabel(lines, fmt=lambda z: f"{z ** (1 / _ROOT):.3g}", fontsize=9, manual=places)
+    return [Line2D([], [], label=lettering.name_of(array), **_CONTOUR)]
