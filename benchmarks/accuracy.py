@@ -1,4 +1,4 @@
-"""Error against time, for us and the peers, drawn to results/accuracy.png."""
+"""Error against time, for us and the peers, drawn to docs/pictures/accuracy.png."""
 
 from pathlib import Path
 from unittest import mock
@@ -8,7 +8,7 @@ import numpy as np
 
 import clogsweep
 
-PICTURE = Path(__file__).parents[1] / "results" / "accuracy.png"
+PICTURE = Path(__file__).parents[1] / "docs" / "pictures" / "accuracy.png"
 TIMES = np.geomspace(1e-3, 1e15, 37)
 CHAINS = {
     "stiff: N = 6, λ = 1000, μ* = 0.1": (1000.0, 0.1, 6),

@@ -15,6 +15,7 @@ from pathlib import Path
 import accuracy
 import curves
 import large_chains
+import levels
 import scale
 import speed
 import waiting
@@ -23,6 +24,7 @@ PARTS = {
     "speed": speed.report,
     "curves": curves.report,
     "chains": large_chains.report,
+    "levels": levels.report,
     "waiting": waiting.report,
     "growth": scale.report_growth,
     "compiling": scale.report_compiling,

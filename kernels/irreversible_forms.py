@@ -76,7 +76,7 @@ def generating_entered_open(z: Real, u: Real, lam: Real, tau: Real = 1.0) -> Arr
 
 @_formula
 def laplace_survival(u: Real, lam: Real, tau: Real = 1.0) -> Array:
-    """The transform of `survival`, (1 + λ/D(1)) / (u + λ). At u = 0 it is the mean time to block."""
+    """The transform of `survival`, (1 + λ/D(1)) / (u + λ). At u = 0 it is `time_to_block`."""
     return generating_entered_open(1.0, u, lam, tau)
 
 

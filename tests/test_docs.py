@@ -1,3 +1,5 @@
+import doctest
+import inspect
 import re
 import shlex
 import subprocess
@@ -8,7 +10,9 @@ from pathlib import Path
 import matplotlib as mpl
 import pytest
 
+import clogsweep
 from clogsweep import kernels
+from clogsweep._catalogue import studies
 from clogsweep._cli.config import KEYS
 from clogsweep.kernels import _MODELS as MODELS
 
@@ -52,6 +56,7 @@ STUDIES = {
     "phase_diagram": "grid.N=2 outputs=[steady_regime] dry_run=true",
     "phase_atlas": "grid.N=2 outputs=[steady_regime] dry_run=true",
     "coupling": "grid.N=2 outputs=[throughput_uncoupled] dry_run=true",
+    "blockage": "grid.N=2 outputs=[burst_mean] dry_run=true",
     "design": "grid.N=2 grid.price=4 dry_run=true",
 }
 
@@ -117,3 +122,32 @@ def test_every_output_and_key_is_documented():
         for name in (*model.outputs, *model.parameters):
             assert f"`{name}`" in text("models.md")
     assert all(f"`{key}" in text("command-line.md") for key in KEYS)
+
+
+CHAIN = [getattr(clogsweep.Chain, name) for name in ("explore", "from_matrix", "kernel")]
+ENTRIES = [getattr(clogsweep, name) for name in clogsweep.__all__ if name != "kernels"]
+
+
+@pytest.mark.parametrize("entry", ENTRIES + CHAIN, ids=lambda entry: entry.__name__)
+def test_an_entry_point_explains_its_arguments_and_its_example_holds(entry, here):
+    for name in inspect.signature(entry).parameters.keys() - {"self"}:
+        assert re.search(rf"^ +\**{name}: ", entry.__doc__, re.MULTILINE), name
+    example = doctest.DocTestParser().get_doctest(
+        entry.__doc__, {"clogsweep": clogsweep}, "", "", 0
+    )
+    failed, tried = doctest.DocTestRunner().run(example)
+    assert tried and not failed
+
+
+def test_every_kernel_has_a_definition_and_its_arguments():
+    for module in (getattr(kernels, name) for name in kernels.__all__):
+        for name in module.MODEL.outputs if hasattr(module, "MODEL") else module.__all__:
+            function = getattr(module, name)
+            assert getattr(function, "definition", function.__doc__), name
+            assert all(
+                f"    {key}: " in function.__doc__ for key in inspect.signature(function).parameters
+            )
+
+
+def test_the_gallery_has_every_study():
+    assert all(f"(pictures/{name}.png)" in text("gallery.md") for name in studies())

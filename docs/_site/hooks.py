@@ -3,6 +3,7 @@
 import html
 import inspect
 import re
+import shutil
 from pathlib import Path
 
 from latex2mathml.converter import convert
@@ -31,6 +32,13 @@ def _kernels():
         parts.append(f"## {name}\n\n{module.__doc__}".replace("*", r"\*"))
         parts += [_entry(key, getattr(module, key)) for key in names]
     return "\n".join(parts)
+
+
+def on_startup(**_):
+    """The reader of docstrings cannot follow the folders' renaming, so it gets a renamed copy."""
+    shutil.rmtree(package := ROOT / "build/api/clogsweep", ignore_errors=True)
+    shutil.copytree(ROOT / "sweep", package)
+    shutil.copytree(ROOT / "kernels", package / "kernels")
 
 
 def on_files(files, config):

@@ -1,0 +1,78 @@
+"""Searches for a level against SciPy, and the distributions in units of one curve."""
+
+import numpy as np
+from scipy import optimize
+from speed import EVEN, circular, sweep
+from timing import by_turns, load, once, rounded
+
+SERVERS, LOSSES = np.arange(1, 301), np.geomspace(1e-4, 0.2, 20)
+
+
+def erlang_table():
+    def excess(load, N, level):
+        loss = 1.0
+        for k in range(1, N + 1):
+            loss = load * loss / (k + load * loss)
+        return loss - level
+
+    def solve(N, level):
+        return optimize.brentq(excess, 0, 2 * N, (N, level), xtol=1e-300, rtol=1e-10)
+
+    return np.array([[solve(N, level) for level in LOSSES.tolist()] for N in SERVERS.tolist()])
+
+
+def against_brentq(device):
+    ours = sweep(device, "erlang", {"N": SERVERS, "level": LOSSES}, "lam_where_p_blocked")
+    load()
+    first, _ = once(ours)
+    seconds, results = by_turns({"ours": ours, "peer": erlang_table}, 3, 5)
+    return seconds | {"first": first, "differ": np.max(abs(results["ours"] / results["peer"] - 1))}
+
+
+LAM = np.geomspace(0.01, 100, 1024)
+ROWS = {
+    "`survival`, 1,024 λ × 256 even times, N=10": ("survival", {"lam": LAM, "N": 10, "t": EVEN}),
+    "the same, N=100": ("survival", {"lam": LAM, "N": 100, "t": EVEN}),
+    "`burst_pmf`, 1,024 λ × 256 sizes, N=10": (
+        "burst_pmf",
+        {"lam": LAM, "N": 10, "particles": np.arange(256)},
+    ),
+    "`exited_variance`, 128 λ × 64 μ\\* × 256 even times, N=10": (
+        "exited_variance",
+        circular(128, 10, EVEN),
+    ),
+    "the same, N=30": ("exited_variance", circular(128, 30, EVEN)),
+    "the same, N=10, 16 λ, log times to 1e12, where it cancels": (
+        "exited_variance",
+        circular(16, 10, np.geomspace(1, 1e12, 256)),
+    ),
+    "steady `fano`, 4,096 λ × 64 μ\\*, N=1,000": ("fano", circular(4096, 1000)),
+    "`t_where_survival`, 1,024 λ × 4 levels, N=10": (
+        "t_where_survival",
+        {"lam": LAM, "N": 10, "level": [0.1, 0.5, 0.9, 0.99]},
+    ),
+    "`lam_where_overshoot`, 64 μ\\*, N=3": (
+        "lam_where_overshoot",
+        {"mu_star": np.linspace(0.01, 1, 64), "N": 3, "level": 1e-3},
+    ),
+}
+
+
+def alone(device, name):
+    output, grid = ROWS[name]
+    ours = sweep(device, "circular", grid, output)
+    load()
+    first, result = once(ours)
+    return {"first": first, "ns": 1e9 * by_turns({"ours": ours}, 1)[0]["ours"] / result.size}
+
+
+def report(apart, table):
+    x = apart(against_brentq)
+    lead = x["peer"] / x["ours"]
+    figures = map(rounded, (1e3 * x["ours"], 1e3 * x["peer"], lead))
+    rest = f"20, {'met' if lead >= 20 else 'missed'}", f"{x['first']:.1f}", f"{x['differ']:.0e}"
+    header = "work", "ms", "`brentq`, ms", "our lead", "goal", "first call, s", "largest difference"
+    table(*header, rows=[["the Erlang table, 300 N × 20 levels", *figures, *rest]])
+    found = {name: apart(alone, name) for name in ROWS}
+    rows = [[name, rounded(x["ns"]), f"{x['first']:.1f}"] for name, x in found.items()]
+    table("work", "ns per point", "first call, s", rows=rows)
