@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,32 +24,38 @@ Curve = Callable[[Array], Array]
 
 
 class _Scan(NamedTuple):
-    """Samples are stacked as (x, y). Those kept are NaN until there is something to keep."""
+    """Samples are stacked as (x, y), and are NaN until there is one to keep."""
 
-    before: Array
-    last: Array
     side: Array  # 1 above the level, -1 not above it, and 0 where the curve has no value
     bracket: Array  # two samples
     turn: Array  # three samples, between which the curve may have crossed and come back
     failed: Array
 
+    @property
+    def searching(self) -> Array:
+        return jnp.isnan(self.bracket[0, 0]) & ~self.failed
 
-def _take(scan: _Scan, new: Array, level: Array, must_have_value: bool) -> _Scan:
-    y, side, searching = new[1], scan.side, jnp.isnan(scan.bracket[0, 0]) & ~scan.failed
-    slack = ROUNDING * abs(level)
-    crosses = searching & (side * (y - level) < -slack)
-    left, gap, right = (side * (x[1] - level) for x in (scan.before, scan.last, new))
-    turns = (gap <= left) & (gap < right) & (2 * gap < jnp.maximum(left, right)) & (gap > 0)
-    turns &= searching & jnp.isnan(scan.turn[0, 0]) & (jnp.maximum(left, right) > 100 * slack)
-    side = jnp.where(side == 0, jnp.where(y > level + slack, 1.0, -1.0), side)
-    return _Scan(
-        scan.last,
-        new,
-        jnp.where(jnp.isnan(y), 0.0, side),
-        jnp.where(crosses, jnp.stack([scan.last, new]), scan.bracket),
-        jnp.where(turns, jnp.stack([scan.before, scan.last, new]), scan.turn),
-        scan.failed | (searching & ((y == GIVEN_UP) | (must_have_value & jnp.isnan(y)))),
-    )
+
+def _take(scan: _Scan, latest: Array, level: Array, must_have_value: Array) -> _Scan:
+    """The last of the three latest samples. Most change nothing, which is quick to see."""
+    y, side, slack = latest[2, 1], scan.side, ROUNDING * abs(level)
+    left, gap, right = (side * (sample[1] - level) for sample in latest)
+    higher = jnp.maximum(left, right)
+    crosses = right < -slack
+    turns = (gap > 0) & (gap <= left) & (gap < right) & (higher > jnp.maximum(2 * gap, 100 * slack))
+    fails = (y == GIVEN_UP) | (must_have_value & jnp.isnan(y))
+
+    def update() -> _Scan:
+        known = jnp.where(side == 0, jnp.where(y > level + slack, 1.0, -1.0), side)
+        return _Scan(
+            jnp.where(jnp.isnan(y), 0.0, known),
+            jnp.where(scan.searching & crosses & ~fails, latest[1:], scan.bracket),
+            jnp.where(scan.searching & turns & jnp.isnan(scan.turn[0, 0]), latest, scan.turn),
+            scan.failed | (scan.searching & fails),
+        )
+
+    due = scan.searching & (crosses | turns | fails | ((side == 0) != jnp.isnan(y)))
+    return lax.cond(due.any(), update, lambda: scan)
 
 
 def _across_a_turn(curve: Curve, level: Array, turn: Array) -> Array:
@@ -103,31 +110,28 @@ def first_crossing(
     """
     nodes = jnp.asarray(NODES).reshape(*NODES.shape, *(1,) * len(shape))
 
-    def run(state: tuple[Array, _Scan]) -> tuple[Array, _Scan]:
-        def take(scan: _Scan, new: tuple[Array, Array]) -> tuple[_Scan, None]:
-            sample = jnp.stack([jnp.broadcast_to(x, shape) for x in new])
-            return _take(scan, sample, level, must_have_value), None
+    def samples(run: Array | int) -> Array:
+        x = place(nodes[run])
+        return jnp.stack(jnp.broadcast_arrays(x, curve(x)), 1)
 
-        x = place(nodes[state[0]])
-        return state[0] + 1, lax.scan(take, state[1], (x, curve(x)))[0]
+    def take_run(state: Any) -> Any:
+        run, scan, kept = state
+        known = jnp.concatenate([kept, samples(run)])
+        needed = must_have_value & (run < len(NODES) - 1)  # the last lies beyond any promise
 
-    def unfinished(state: tuple[Array, _Scan]) -> Array:
-        return (state[0] < len(NODES)) & (
-            jnp.isnan(state[1].bracket[0, 0]) & ~state[1].failed
-        ).any()
+        def take(i: Array, scan: _Scan) -> _Scan:
+            return _take(scan, lax.dynamic_slice_in_dim(known, i, 3), level, needed)
+
+        return run + 1, lax.fori_loop(0, NODES.shape[1], take, scan), known[-2:]
 
     def nothing(*leading: int) -> Array:
         return jnp.full((*leading, *shape), jnp.nan)
 
-    empty = _Scan(
-        nothing(2),
-        nothing(2),
-        jnp.zeros(shape),
-        nothing(2, 2),
-        nothing(3, 2),
-        jnp.zeros(shape, bool),
+    empty = _Scan(jnp.zeros(shape), nothing(2, 2), nothing(3, 2), jnp.zeros(shape, bool))
+    first = 0, empty, jnp.full((2, *jax.eval_shape(samples, 0).shape[1:]), jnp.nan)
+    _, scan, _ = lax.while_loop(
+        lambda s: (s[0] < len(NODES)) & s[1].searching.any(), take_run, first
     )
-    _, scan = lax.while_loop(unfinished, run, (jnp.zeros((), int), empty))
     turned = ~jnp.isnan(scan.turn[0, 0]).all()
     early = if_needed(turned, lambda: _across_a_turn(curve, level, scan.turn), nothing(2, 2))
     x = _polish(curve, level, jnp.where(jnp.isnan(early), scan.bracket, early))

@@ -40,7 +40,9 @@ def wrapped(text: str, width: int) -> str:
     """A piece of mathematics counts as two letters, and is never cut."""
     pattern = r"(?<!\\)\$[^$]+\$"
     pieces = iter(re.findall(pattern, text))
-    lines = textwrap.fill(re.sub(pattern, "\0\0", text), width, break_long_words=False)
+    plain = re.sub(pattern, "\0\0", text)
+    even = len(plain) // -(-max(len(plain), 1) // width) + 8  # so that no line is one word
+    lines = textwrap.fill(plain, min(width, even), break_long_words=False)
     return re.sub("\0\0", lambda _: next(pieces), lines)
 
 

@@ -117,7 +117,7 @@ def contours(ax: Axes, array: xr.DataArray, x: str, y: str) -> list[Any]:
     for i, curve in enumerate(curves):
         others = np.concatenate([[(9, 9)], *map(on_page, borders), *curves[:i], *curves[i + 1 :]])
         room = np.linalg.norm(curve[:, None] - others, axis=2).min(1)
-        room = np.minimum(room, ((0.5 - abs(curve - 0.5)) * (0.5, 1)).min(1))
+        room = np.minimum(room, ((0.5 - abs(curve - 0.5)) * (0.5, 0.5)).min(1))
         places += [np.asarray(lines.get_paths()[i].vertices)[room.argmax()]] * bool(
             room.max() > 0.012
         )
