@@ -44,6 +44,7 @@ class Reader:
     def __init__(self, definition: Definition) -> None:
         self.definition, self._lock = definition, threading.RLock()
         self._kept: dict[Hashable, Any] = {}
+        self._whole: set[str] = set()
         self._plain = self._sample({})
         self._lengths: list[list[int]] = []  # of each part, on the first call and on the second
         self._tallies: set[Hashable] = set()  # counters and logs that the functions keep
@@ -68,7 +69,8 @@ class Reader:
                 while sum(map(_weight, self._kept.values())) > 4 * MOST_EDGES:
                     del self._kept[next(iter(self._kept))]
                 self._kept[key] = found
-            if isinstance(found := self._kept[key], ValueError):
+            found = self._kept[key] = self._kept.pop(key)  # now the last to be forgotten
+            if isinstance(found, ValueError):
                 raise ValueError(*found.args) from found.__cause__
             return found
 
@@ -135,33 +137,35 @@ class Reader:
 
     def _try(self, whole: Whole, glance: bool) -> None:
         definition = self.definition
+        read: Callable[[Measure, Whole], Table] = self.measure
         if glance and not definition.numbered:
-            read = functools.partial(exploring.explore, most=_GLANCE)
-            network = self._read(read, [definition.moves, definition.start], whole)
-            readings = functools.partial(self._measure, network=network)
+            explore = functools.partial(exploring.explore, most=_GLANCE)
+            network = self._read(explore, [definition.moves, definition.start], whole)
+            read = functools.partial(self._measure, network=network)
         else:
             self.network(whole)
-            readings = self.measure  # type: ignore[assignment]
         for measure in definition.measures:
             with contextlib.suppress(ValueError):
-                readings(measure, whole)
+                read(measure, whole)
 
     def find_whole(self, grid: Grid) -> frozenset[str]:
         """The parameters that work as plain numbers but not as symbols."""
         with self._lock:
             sample = self._plain = self._sample(grid)
             self._check_repeatable()
-            known = self._kept.setdefault("whole", set())
-            key = lambda: ("tried", bool(grid), *((k, sample[k]) for k in sorted(known)))  # noqa: E731
-            while sample and key() not in self._kept:
+            while sample:
+                whole = {name: sample[name] for name in sorted(self._whole)}
+                trial = functools.partial(self._try, whole, glance=not grid)
                 try:
-                    with contextlib.suppress(ValueError):  # the checks will say what is wrong
-                        self._try({name: sample[name] for name in known}, glance=not grid)
-                    self._kept[key()] = None
+                    self.once(("tried", bool(grid), *whole.items()), trial)
+                    break
                 except NeedsNumbers as needed:
-                    known.update(needed.args)
-            return frozenset(known)
+                    self._whole.update(needed.args)
+                except ValueError:  # the checks will say what is wrong
+                    break
+            return frozenset(self._whole)
 
 
 def _weight(kept: Any) -> int:
-    return 200 + (len(kept.rates) + 10 * kept.graph.size if isinstance(kept, Network) else 0)
+    """Its memory, in edges."""
+    return 10_000 + (len(kept.rates) + 10 * kept.graph.size if isinstance(kept, Network) else 0)

@@ -6,7 +6,6 @@ Every route can solve that. Where E[C²] - E[C]² cancels, `central_moments` tak
 """
 
 import functools
-from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -54,10 +53,8 @@ def _second_moment(count: str, base: Description) -> Description:
 
 
 def _joined(arrays: list[Any]) -> Any:
-    xp, chains = (
-        np if all(isinstance(x, np.ndarray) for x in arrays) else jnp,
-        max(x.shape[1] for x in arrays),
-    )
+    xp = np if all(isinstance(x, np.ndarray) for x in arrays) else jnp
+    chains = max(x.shape[1] for x in arrays)
     return xp.concatenate([xp.broadcast_to(x, (len(x), chains)) for x in arrays])
 
 
@@ -75,12 +72,12 @@ def _in_time(dynamics: Dynamics, count: str, mean: Array, square: Array, given: 
         t = safe(cancels, t, 0.0)
         return if_needed(cancels.any(), lambda: central_moments.variance(counted, t), t)
 
+    def build(some: Arguments) -> central_moments.Counted:
+        return central_moments.Counted.of(dynamics.describe(**some), count)
+
     def again() -> Array:
-        build = lambda block: central_moments.Counted.of(dynamics.describe(**block), count)  # noqa: E731
-        shape = jnp.shape(cancels)
-        return map_blocks(
-            chains._replace(build=build), block, shape, given["t"].or_zero, cancels
-        ).reshape(shape)
+        counted, shape = chains._replace(build=build), jnp.shape(cancels)
+        return map_blocks(counted, block, shape, given["t"].or_zero, cancels).reshape(shape)
 
     return jnp.where(cancels, if_needed(cancels.any(), again, plain), plain)
 
@@ -104,7 +101,9 @@ def variance(dynamics: Dynamics, count: str, mean: Kernel, what: str) -> Kernel:
         mean.traits.check(given)
         square.traits.check(given)
 
-    traits = Traits(f"variance of the {what}", check=check, failure=mean.traits.failure)
-    traits = replace(traits, cost=lambda given: 2 * square.traits.cost(given))
+    def cost(given: Arguments) -> float:
+        return 2 * square.traits.cost(given)
+
+    traits = Traits(f"variance of the {what}", check=check, cost=cost, failure=mean.traits.failure)
     doc = f"$E[C^2] - E[C]^2$, where $C$ is the {what} in $(0, t)$."
     return Kernel(name, mean.__signature__, compute, traits, doc=doc)

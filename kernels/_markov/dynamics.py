@@ -9,25 +9,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._core.autodiff import Arguments, shape_of
-from .._core.kernel import (
-    GIVEN_UP,
-    CheckedRoute,
-    Kernel,
-    Search,
-    Shortcut,
-    Traits,
-    standard_settings,
-    with_parameter,
-)
+from .._core.autodiff import Arguments
+from .._core.kernel import GIVEN_UP, CheckedRoute, Kernel, Search, Shortcut, Traits, with_parameter
 from .._core.parameters import FOREVER, ROUTE, Time
 from .._special.elementary import Pair
 from . import limits, routes, steady
-from .batching import Chains
 from .description import Description
-from .graph import Graph, SparseProcess
+from .family import Family
 from .routes.route import Peak, PeakSearch, Transient
 from .transform import Transform
 
@@ -56,8 +46,8 @@ class Dynamics:
         self._defaults = {p.name: np.array(p.default) for p in optional}
         self._limits: dict[str, Callable[..., Array] | None] = {}
         self._signature = with_parameter(own, "t", Time, FOREVER, first=True)
-        self._fastest: dict[Any, np.ndarray] = {}
-        self._graphs: dict[Any, Graph] = {}
+        self._family = Family(self.describe, self._names, self.size)
+        self.chains = self._family.chains
 
     def derived(self, change: Callable[[Description], Description]) -> "Dynamics":
         """Another family with the same parameters."""
@@ -68,54 +58,6 @@ class Dynamics:
             return change(self.describe(**block))
 
         return Dynamics(describe, check=self.check, signature=self.signature)
-
-    def _graph(self, own: Arguments) -> Graph:
-        """It depends only on the bounds of the whole numbers."""
-        if (graph := self._graphs.get(key := jax.tree.structure(own))) is None:
-            found: list[Graph] = []
-            block = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1,), x.dtype), own)
-            with standard_settings():
-                jax.eval_shape(lambda x: found.append(self.describe(**x).graph), block)
-            self._graphs = dict(list(self._graphs.items())[-31:]) | {key: (graph := found[0])}
-        return graph
-
-    def _size(self, arguments: Arguments) -> int:
-        if self.size:
-            return self.size(arguments)
-        return self._graph({key: arguments[key] for key in self._names}).size
-
-    def _build(self, reward: str | None, block: Arguments) -> SparseProcess:
-        graph, rates, start, *_ = described = self.describe(**block)
-        origins = np.flatnonzero(start.any(1)) if isinstance(start, np.ndarray) else None
-        # A traced rate cannot be refused. A bad one gives NaN, for its own chain alone.
-        valid = ((rates >= 0) & (rates < jnp.inf)).all(0)
-        start = jnp.where(valid, start, jnp.nan)
-        column = None if reward is None else jnp.asarray(described.reward(reward))
-        process = SparseProcess(graph, jnp.where(valid, rates, 0.0), start, column, origins)
-        return process.broadcast(max(x.shape[1] for x in jax.tree.leaves((start, column))))
-
-    @functools.cached_property
-    def _largest_exits(self) -> Callable[[Arguments, Array], Array]:
-        def one(point: tuple[Arguments, Array]) -> Array:
-            return self._build(None, jax.tree.map(lambda x: x[None], point[0])).exits.max()
-
-        return jax.jit(lambda *points: lax.map(one, points))
-
-    def _fastest_at(self, points: Arguments) -> np.ndarray:
-        """Planning asks for the same points again and again."""
-        leaves, structure = jax.tree.flatten(points)
-        if (key := (structure, *(x.tobytes() for x in leaves))) not in self._fastest:
-            with standard_settings(), jax.core.eval_context():
-                found = self._largest_exits(points, jnp.zeros(shape_of(points) or 1))
-            self._fastest = dict(list(self._fastest.items())[-255:]) | {key: np.asarray(found)}
-        return self._fastest[key]
-
-    def chains(self, reward: str | None, arguments: Arguments) -> Chains:
-        own = {key: arguments[key] for key in self._names}
-        sparse = functools.partial(self._build, reward)
-        limits.check_size(size := self._size(own), own)
-        graph = functools.partial(self._graph, own)
-        return Chains(lambda x: sparse(x).dense(), sparse, size, own, graph, self._fastest_at)
 
     def _pose(
         self, reward: str | None, integrated: bool, by: tuple[str, ...], arguments: Arguments
@@ -155,9 +97,9 @@ class Dynamics:
             return steady.cost(self.chains(reward, arguments))
 
         def worth_trying(grid: Arguments, by: tuple[str, ...]) -> list[CheckedRoute]:
-            return (
-                routes.worth_trying(functools.partial(pose, by), grid) if grid["t"].finite else []
-            )
+            if not grid["t"].finite:
+                return []
+            return routes.worth_trying(functools.partial(pose, by), grid)
 
         def compute(arguments: Arguments) -> dict[str, Array]:
             t, way = arguments["t"], arguments.get(ROUTE)
@@ -187,7 +129,7 @@ class Dynamics:
     ) -> Kernel:
         """The kernel `probability`. A `formula` for the long-time value spares the elimination."""
         traits = Traits(
-            "probability of the state", states=labels or (lambda x: range(self._size(x)))
+            "probability of the state", states=labels or (lambda x: range(self._family.states(x)))
         )
         doc = "The distribution $p(t) = p(0)\\,e^{Qt}$, with the states along a last axis."
         limit = functools.partial(self._limit, None, formula)
@@ -245,7 +187,7 @@ class Dynamics:
 
     def check_peak(self, arguments: Arguments) -> None:
         """For a kernel that calls `peak`, and could not report its failure."""
-        limits.check_dense(self._size(arguments), arguments)
+        limits.check_dense(self._family.states(arguments), arguments)
 
     def peak_traits(self, reward: str, wanted: str) -> dict[str, Any]:
         """The cost and the routes of a kernel that calls `peak`."""

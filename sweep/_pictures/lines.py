@@ -16,10 +16,10 @@ from .view import View
 _ROUNDS, _INTERVALS, _EACH = 3, 64, 6
 
 # The marks on an optimum, by its status.
-_MARKS: dict[int, dict[str, Any]] = {
-    1: {"label": "on a bound", "marker": "s", "markerfacecolor": "none"},
-    2: {"label": "not converged", "marker": "x"},
-}
+_MARKS = {1: ("on a bound", "s"), 2: ("not converged", "x")}
+
+# Fewer values than these get a marker each.
+_FEW, _FEW_WHOLE = 16, 48
 
 _MOST_NOTES = 30
 
@@ -32,40 +32,42 @@ def _heights(y: np.ndarray, logarithmic: bool) -> np.ndarray:
         return y / (np.fmax.reduce(y, -1) - np.fmin.reduce(y, -1))[..., None]
 
 
+def _first_values(stored: np.ndarray, logarithmic: bool) -> np.ndarray:
+    """Evenly spaced, and on a linear axis crowded at the start too, where most happens."""
+    early = 0 if logarithmic else _INTERVALS
+    even = np.linspace(0, 1, _INTERVALS * _EACH - early + 2)[1:-1]
+    shares = np.append(np.geomspace(1e-6, even[1], early, endpoint=False), even)
+    return scales.between(stored[0], stored[-1], shares, logarithmic)
+
+
+def _next_values(x: np.ndarray, heights: np.ndarray, logarithmic: bool) -> np.ndarray:
+    """Where a straight line would do worst: at bends, steep steps, and the ends of a curve."""
+    widths, steps = np.diff(np.log(x) if logarithmic else x), np.diff(heights)
+    bends = np.nan_to_num(abs(np.diff(steps / widths))).max(0)
+    errors = widths * np.minimum(np.append(bends, np.inf), np.append(np.inf, bends))
+    abrupt = np.nan_to_num(abs(steps)).max(0) / 20 + np.diff(np.isnan(heights)).any(0)
+    worst = np.argsort(-np.fmax(errors, abrupt))[:_INTERVALS, None]
+    inside = np.arange(1, _EACH + 1) / (_EACH + 1)
+    return scales.between(x[worst], x[worst + 1], inside, logarithmic).ravel()
+
+
 def refined(array: xr.DataArray, x: str, source: Source, log_values: bool) -> xr.DataArray | None:
     """The same curves with values added where they bend, so that no peak falls between two."""
-    stored, name = array[x].values, str(array.name)
-    if stored.size < 2 or not source.varies(name, array[x]):
+    name, array = str(array.name), array.transpose(..., x)
+    places, values = array[x].values, array.values
+    if places.size < 2 or not source.varies(name, array[x]):
         return None
-    logarithmic, found = scales.is_logarithmic(stored), array.transpose(..., x)
-    shares = np.arange(1, _INTERVALS * _EACH + 1) / (_INTERVALS * _EACH + 1)
-    if not logarithmic:  # most happens early
-        even = np.linspace(0, 1, shares.size - _INTERVALS + 2)[1:-1]
-        shares = np.append(np.geomspace(1e-6, even[1], _INTERVALS, endpoint=False), even)
-    new = scales.between(stored[0], stored[-1], np.sort(shares), logarithmic)
+    logarithmic = scales.is_logarithmic(places)
+    new = _first_values(places, logarithmic)
     for _ in range(_ROUNDS):
         if (more := source.ask(name, array, {x: np.unique(new)})) is None:
             return None
-        both = np.append(found[x], more[x])
-        first = np.unique([float(f"{value:.12g}") for value in both], return_index=True)[1]
-        places = both[first]
-        values = np.concatenate([found, more.transpose(*found.dims)], -1)[..., first]
-        found = (
-            found.isel({x: 0 * first})
-            .copy(data=values)
-            .assign_coords({x: (x, places, array[x].attrs)})
-        )
-        y = _heights(values.reshape(-1, places.size), log_values)
-        widths = np.diff(np.log(places) if logarithmic else places)
-        bends = np.nan_to_num(abs(np.diff(np.diff(y) / widths))).max(0)
-        errors = widths * np.minimum(np.append(bends, np.inf), np.append(np.inf, bends))
-        errors = np.fmax(
-            errors, np.nan_to_num(abs(np.diff(y))).max(0) / 20 + np.diff(np.isnan(y)).any(0)
-        )
-        worst = np.argsort(-errors)[:_INTERVALS, None]
-        inside = np.arange(1, _EACH + 1) / (_EACH + 1)
-        new = scales.between(places[worst], places[worst + 1], inside, logarithmic).ravel()
-    return found
+        places = np.append(places, more[x])
+        _, kept = np.unique([float(f"{place:.12g}") for place in places], return_index=True)
+        values = np.concatenate([values, more.transpose(*array.dims)], -1)[..., kept]
+        places = places[kept]
+        new = _next_values(places, _heights(values.reshape(-1, kept.size), log_values), logarithmic)
+    return xr.DataArray(values, {x: places}, array.dims)
 
 
 def _broken(x: np.ndarray, y: np.ndarray, logarithmic: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -76,86 +78,82 @@ def _broken(x: np.ndarray, y: np.ndarray, logarithmic: bool) -> tuple[np.ndarray
     return np.insert(x * 1.0, jumps, x[jumps]), np.insert(y, jumps, np.nan)
 
 
-def _one(
-    ax: Axes, data: xr.Dataset, fine: xr.DataArray | None, view: View, size: float, **style: Any
-) -> list[Any]:
-    """Marks have a `size` for each curve, so that they show where curves coincide."""
-    x, y, entries = data[view.x].values, data[view.output].values, []
-    logarithmic, few = ax.get_yscale() == "log", x.size < (48 if x.dtype.kind == "i" else 16)
-    optimum = {"status", "objective"} <= set(data) and view.output != "status"
+def _curve(ax: Axes, data: xr.Dataset, fine: xr.DataArray | None, view: View, **style: Any) -> None:
+    x, y, logarithmic = data[view.x].values, data[view.output].values, ax.get_yscale() == "log"
+    few = x.size < (_FEW_WHOLE if x.dtype.kind == "i" else _FEW)
+    style |= {"marker": "o" if few or view.separate else "", "markersize": 4 + view.separate}
     if view.separate:
-        ax.plot(x, y, marker="o", markersize=5, linestyle="", **style)
+        ax.plot(x, y, linestyle="", **style)
     elif fine is not None:
         xs, ys = _broken(fine[view.x].values, fine.values, logarithmic)
-        stored: Any = (
-            {"marker": "o", "markevery": np.searchsorted(xs, x, "right") - 1} if few else {}
-        )
-        ax.plot(xs, ys, markersize=4, **stored, **style)
+        ax.plot(xs, ys, markevery=(np.searchsorted(xs, x, "right") - 1).tolist(), **style)
+    elif _is_optimum(data, view):  # whose objective cannot jump
+        ax.plot(*(x, y) if view.output == "objective" else _broken(x, y, logarithmic), **style)
     else:
-        whole = "flag_values" in data[view.output].attrs or (not few and (y % 1 == 0).all())
-        xy = _broken(x, y, logarithmic) if optimum and view.output != "objective" else (x, y)
-        steps = "steps-mid" if whole and not optimum else "default"
-        ax.plot(*xy, marker="o" if few else "", markersize=4, drawstyle=steps, **style)
-    if (error := data.get(f"{view.output}_stderr")) is not None and view.separate:
-        ax.errorbar(x, y, error.values, fmt="none", color=style["color"], linewidth=1)
-    elif error is not None:
-        ax.fill_between(
-            x, y - error.values, y + error.values, color=style["color"], alpha=0.25, lw=0
-        )
-    for status, mark in _MARKS.items() if optimum else ():
+        whole = "flag_values" in data[view.output].attrs or (not few and (y == y.round()).all())
+        ax.plot(x, y, drawstyle="steps-mid" if whole else "default", **style)
+
+
+def _is_optimum(data: xr.Dataset, view: View) -> bool:
+    return {"status", "objective"} <= set(data) and view.output != "status"
+
+
+def _errors(ax: Axes, data: xr.Dataset, view: View, colour: Any) -> list[Any]:
+    if (error := data.get(f"{view.output}_stderr")) is None:
+        return []
+    x, y, name = data[view.x].values, data[view.output].values, "± one standard error"
+    if view.separate:
+        ax.errorbar(x, y, error.values, fmt="none", color=colour, linewidth=1)
+        return [Line2D([], [], color="0.3", marker="|", markersize=10, linestyle="", label=name)]
+    with np.errstate(invalid="ignore"):
+        ax.fill_between(x, y - error.values, y + error.values, color=colour, alpha=0.25, lw=0)
+    return [Patch(color="0.5", alpha=0.25, lw=0, label=name)]
+
+
+def _marks(ax: Axes, data: xr.Dataset, view: View, colour: Any, size: float) -> list[Any]:
+    """Each curve has its own size, so that marks show where curves coincide."""
+    entries = []
+    for status, (name, shape) in _MARKS.items() if _is_optimum(data, view) else ():
         if (some := data["status"].values == status).any():
-            unnamed: Any = mark | {"label": None}
-            ax.plot(
-                x[some],
-                y[some],
-                linestyle="",
-                color=style["color"],
-                markersize=size,
-                **unnamed,
-            )
-            entries.append(Line2D([], [], linestyle="", color="black", **mark))
+            style: Any = {"marker": shape, "linestyle": "", "markerfacecolor": "none"}
+            x, y = data[view.x].values[some], data[view.output].values[some]
+            ax.plot(x, y, color=colour, markersize=size, **style)
+            entries.append(Line2D([], [], color="black", label=name, **style))
     return entries
+
+
+def _limit_decades(ax: Axes, stored: np.ndarray, drawn: np.ndarray, floor: float) -> None:
+    """Values added for the curve, such as those just after t = 0, do not stretch the scale."""
+    low, high = max(stored[stored > 0].min(), floor), drawn[np.isfinite(drawn)].max(initial=0)
+    if high > low:
+        ax.set_ylim(low / (high / low) ** 0.04, high * (high / low) ** 0.06)
 
 
 def draw(ax: Axes, panel: xr.Dataset, fine: xr.DataArray | None, view: View) -> list[Any]:
     """Returns entries for a legend, besides those of the curves."""
     x, hue, array, entries = panel[view.x].values, view.hue, panel[view.output], []
-    ends = (
-        None
-        if "flag_values" in array.attrs
-        else scales.decades(view.data[view.output].values, view.scale)
+    flags, ends = (
+        array.attrs.get("flag_values"),
+        scales.decades(view.data[view.output].values, view.scale),
     )
     ax.set_xscale("log" if scales.is_logarithmic(x) else "linear")
-    if ends and (array > 0).any():
+    if ends and flags is None and (array > 0).any():
         ax.set_yscale("log", nonpositive="mask")
     for i, colour in enumerate(canvas.colours(panel.sizes[hue] if hue else 1)):
-        at = {hue: i} if hue else {}
-        name = view.name(hue, i) if hue else None
-        one = None if fine is None else fine.isel(at)
-        with np.errstate(invalid="ignore"):
-            entries += _one(
-                ax, panel.isel(at), one, view, max(8 - 2 * i, 3), color=colour, label=name
-            )
-    ax.margins(x=0.06 if view.separate else 0.02 if x.size < 48 or "status" in panel else 0)
-    if view.notes and len(view.notes) <= _MOST_NOTES:
-        tops = array.max(hue).values if hue else array.values
-        for text, place, top in zip(view.notes, x, tops, strict=True):
-            ax.annotate(
-                text, (place, top), (0, 5), textcoords="offset points", fontsize=9, ha="center"
-            )
+        at, name = ({hue: i}, view.name(hue, i)) if hue else ({}, None)
+        one = panel.isel(at)
+        _curve(ax, one, None if fine is None else fine.isel(at), view, color=colour, label=name)
+        entries += _errors(ax, one, view, colour) + _marks(ax, one, view, colour, max(8 - 2 * i, 3))
+    ax.margins(x=0.06 if view.separate else 0.02 if x.size < _FEW_WHOLE or "status" in panel else 0)
+    if 0 < len(view.notes) <= _MOST_NOTES:
+        above: Any = {"xytext": (0, 5), "textcoords": "offset points", "ha": "center"}
+        for text, place, top in zip(
+            view.notes, x, (array.max(hue) if hue else array).values, strict=True
+        ):
+            ax.annotate(text, (place, top), fontsize=9, **above)
         ax.margins(x=0.12, y=0.1)
-    if "flag_values" in array.attrs:
-        ax.set_yticks(
-            array.attrs["flag_values"], map(lettering.typeset, array.attrs["flag_meanings"].split())
-        )
-    elif ends and ax.get_yscale() == "log" and (shown := array.values[array.values > 0]).size:
-        # Values added for the curve, such as those just after t = 0, do not stretch the scale.
-        low, high = (
-            max(shown.min(), ends[0]),
-            np.nanmax((array if fine is None else fine).where(np.isfinite)),
-        )
-        if high > low:
-            ax.set_ylim(low / (high / low) ** 0.04, high * (high / low) ** 0.06)
-    if f"{view.output}_stderr" in panel and not view.separate:
-        entries.append(Patch(color="0.5", alpha=0.25, lw=0, label="± one standard error"))
+    if flags is not None:
+        ax.set_yticks(flags, map(lettering.typeset, array.attrs["flag_meanings"].split()))
+    elif ends and ax.get_yscale() == "log":
+        _limit_decades(ax, array.values, (array if fine is None else fine).values, ends[0])
     return entries

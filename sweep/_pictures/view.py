@@ -51,26 +51,21 @@ def _row_labels(dataset: xr.Dataset) -> tuple[list[str], bool]:
         if values.dtype.kind not in "iuf":
             return list(map(lettering.literal, values)), True
     differing = {key: x for key, x in columns.items() if np.unique(x).size > 1} or columns
-    rows = range(dataset.sizes[POINT])
-    return [
-        ", ".join(lettering.setting(key, x[i]) for key, x in [*differing.items()][:3]) for i in rows
-    ], False
+    shown, rows = [*differing.items()][:3], range(dataset.sizes[POINT])
+    return [", ".join(lettering.setting(key, x[i]) for key, x in shown) for i in rows], False
 
 
 def _asked(dataset: xr.Dataset, at: Any) -> dict[str, np.ndarray]:
+    """The real values that were selected, where the data have only others near them."""
     found = {}
     for key, given in parse.keyed(at, list(map(str, dataset.coords)), "coordinate", "at").items():
-        if (
-            dataset[key].dtype.kind == "f"
-            and ".." not in str(given)
-            and dataset[key].dims in ((), (key,))
-        ):
-            listed = (
-                given.strip().strip("[]").split(",") if isinstance(given, str) else np.ravel(given)
-            )
-            values = np.array([parse.number(x, key) for x in listed])
-            if values.size == dataset[key].size and not np.allclose(values, dataset[key], 1e-9, 0):
-                found[key] = values.reshape(dataset[key].shape)
+        held = dataset[key]
+        if held.dtype.kind != "f" or held.dims not in ((), (key,)) or ".." in str(given):
+            continue
+        listed = given.strip(" []").split(",") if isinstance(given, str) else np.ravel(given)
+        values = np.array([parse.number(x, key) for x in listed])
+        if values.size == held.size and not np.allclose(values, held, 1e-9, 0):
+            found[key] = values.reshape(held.shape)
     return found
 
 
@@ -128,6 +123,7 @@ def make_view(dataset: xr.Dataset, given: Mapping[str, Any]) -> View:
         asked |= {name: asked[name][cut[name]]} if name in asked else {}
     scale = parse.choice(given["scale"], ("lin", "log"), "scale") if "scale" in given else None
     guides = parse.keyed(given.get("guides", {}), names, "coordinate", "plot.guides")
+    noted = worded and separate and roles["x"] not in ticks
     return View(
         dataset.isel(cut),
         output,
@@ -141,9 +137,7 @@ def make_view(dataset: xr.Dataset, given: Mapping[str, Any]) -> View:
         ticks,
         asked,
         separate or roles["x"] in ticks,
-        [rows[i] for i in cut[roles["x"]]]
-        if worded and separate and roles["x"] not in ticks
-        else [],
+        [rows[i] for i in cut[roles["x"]]] if noted else [],
     )
 
 

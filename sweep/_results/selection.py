@@ -29,7 +29,7 @@ def select(dataset: xr.Dataset, wanted: Mapping[str, Any]) -> xr.Dataset:
             paired = coordinate.dims not in ((), (key,))
             found = [_nearest(key, values, x) for x in np.atleast_1d(np.array(given, object))]
             index = np.flatnonzero(np.isin(values, values[found])) if paired else found
-            index = index if paired or isinstance(given, list) else found[0]
+            index = index if paired or np.ndim(given) else found[0]
         if coordinate.dims:
             dataset = dataset.isel({coordinate.dims[0]: index})
     return dataset

@@ -62,6 +62,8 @@ def test_an_axis_gives_a_fit_for_each_value():
 def test_a_bound_and_a_search_cut_short_are_reported():
     found = fitted(measured(0), over=OVER | {"mu": (0.1, 1.25)})
     assert (found.status, found.mu) == (1, 1.25) and "a bound holds mu," in found.notes
+    found = fitted(measured(0), over=OVER | {"mu_star": (0, 1e7)})
+    close([found.status, found.mu_star], [0, fitted(measured(0)).mu_star], 1e-5)
     found = fitted(measured(0), steps=2)
     assert found.status == 2 and "did not converge in 2 steps" in found.notes
 

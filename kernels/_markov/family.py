@@ -1,0 +1,79 @@
+"""From a model's description to the chains that the solvers take."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._core.autodiff import Arguments, shape_of
+from .._core.kernel import standard_settings
+from . import limits
+from .batching import Chains
+from .description import Description
+from .graph import Graph, SparseProcess
+
+
+class Family:
+    """`describe` takes the parameters in `names`. `size` counts the states without listing them."""
+
+    def __init__(
+        self,
+        describe: Callable[..., Description],
+        names: tuple[str, ...],
+        size: Callable[[Arguments], int] | None,
+    ) -> None:
+        self.describe, self.names, self.size = describe, names, size
+        self._fastest: dict[Any, np.ndarray] = {}
+        self._graphs: dict[Any, Graph] = {}
+
+    def _graph(self, own: Arguments) -> Graph:
+        """It depends only on the bounds of the whole numbers."""
+        if (graph := self._graphs.get(key := jax.tree.structure(own))) is None:
+            found: list[Graph] = []
+            block = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1,), x.dtype), own)
+            with standard_settings():
+                jax.eval_shape(lambda x: found.append(self.describe(**x).graph), block)
+            self._graphs = dict(list(self._graphs.items())[-31:]) | {key: (graph := found[0])}
+        return graph
+
+    def states(self, arguments: Arguments) -> int:
+        if self.size:
+            return self.size(arguments)
+        return self._graph({key: arguments[key] for key in self.names}).size
+
+    def _build(self, reward: str | None, block: Arguments) -> SparseProcess:
+        graph, rates, start, *_ = described = self.describe(**block)
+        origins = np.flatnonzero(start.any(1)) if isinstance(start, np.ndarray) else None
+        # A traced rate cannot be refused. A bad one gives NaN, for its own chain alone.
+        valid = ((rates >= 0) & (rates < jnp.inf)).all(0)
+        start = jnp.where(valid, start, jnp.nan)
+        column = None if reward is None else jnp.asarray(described.reward(reward))
+        process = SparseProcess(graph, jnp.where(valid, rates, 0.0), start, column, origins)
+        return process.broadcast(max(x.shape[1] for x in jax.tree.leaves((start, column))))
+
+    @functools.cached_property
+    def _largest_exits(self) -> Callable[[Arguments, Array], Array]:
+        def one(point: tuple[Arguments, Array]) -> Array:
+            return self._build(None, jax.tree.map(lambda x: x[None], point[0])).exits.max()
+
+        return jax.jit(lambda *points: lax.map(one, points))
+
+    def _fastest_at(self, points: Arguments) -> np.ndarray:
+        """Planning asks for the same points again and again."""
+        leaves, structure = jax.tree.flatten(points)
+        if (key := (structure, *(x.tobytes() for x in leaves))) not in self._fastest:
+            with standard_settings(), jax.core.eval_context():
+                found = self._largest_exits(points, jnp.zeros(shape_of(points) or 1))
+            self._fastest = dict(list(self._fastest.items())[-255:]) | {key: np.asarray(found)}
+        return self._fastest[key]
+
+    def chains(self, reward: str | None, arguments: Arguments) -> Chains:
+        own = {key: arguments[key] for key in self.names}
+        sparse = functools.partial(self._build, reward)
+        limits.check_size(size := self.states(own), own)
+        graph = functools.partial(self._graph, own)
+        return Chains(lambda x: sparse(x).dense(), sparse, size, own, graph, self._fastest_at)
