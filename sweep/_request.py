@@ -164,6 +164,10 @@ def make_request(
     model = find_model(source, {})
     kernels = find_kernels(_by_method(model, method), outputs)
     known = _parameters(model, kernels)
+    if isinstance(grid, Mapping) and "level" in grid and not parse.match("level", known):
+        raise ValueError(
+            f"level needs an output named <parameter>_where_<output>, got {', '.join(kernels)}"
+        )
     given = parse.keyed({} if grid is None else grid, known, f"{model.name} parameter", "grid")
     for key, value in scalars.items():
         if value is not None and method != "simulate":

@@ -85,6 +85,7 @@ def follow(words, cli, monkeypatch):
         words = words[program == "./do" :]
         study = words[0].removeprefix("study=") if words else "default"
         words += STUDIES.get(study, "").split()
+        words += ["plot=false"] * (study == "default")
         if "hydra/launcher=joblib" in words:
             subprocess.run([sys.executable, "-m", "clogsweep", *words, "plot=false"], check=True)
         else:

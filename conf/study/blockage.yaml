@@ -7,8 +7,7 @@ grid:
   lam: 2
   t: log:0.05:1000:200
   particles: int:0:120
-  level: [0.9, 0.5, 0.1]
-outputs: [survival, burst_pmf, t_where_survival, time_to_block, time_to_block_variance, burst_mean]
+outputs: [survival, burst_pmf, time_to_block, time_to_block_variance, burst_mean]
 plot:
   - {output: survival, x: t, hue: N, scale: lin}
   - {output: burst_pmf, x: particles, hue: N, at: {particles: 0..30}, scale: log}

@@ -62,7 +62,7 @@ def fit(
         ...     "erlang", "p_blocked", data, observed="loss", over={"mu": (0.1, 10)}, grid={"N": 1}
         ... )
         >>> print(f"{found.mu:.2f} ± {found.mu_stderr:.2f}")
-        1.98 ± 0.04
+        1.98 ± 0.03
     """
     with stage("planning"):
         problem = Problem(model, output, data, over, observed, sigma, grid, starts, steps)

@@ -67,7 +67,7 @@ def heat_map(
         finer = source.ask(name, array, _nodes(array, *coarse))
         array = array if finer is None else finer
     z, xs, ys = array.transpose(y, x).values, array[x].values, array[y].values
-    shown = z.clip(palette["norm"].vmin) if isinstance(palette["norm"], colors.LogNorm) else z
+    shown = z.clip(palette["norm"].vmin or 0) if isinstance(palette["norm"], colors.LogNorm) else z
     mesh = ax.pcolormesh(_edges(xs), _edges(ys), shown, rasterized=True, **palette)
     entries: list[Any] = []
     if flags:

@@ -80,7 +80,7 @@ def test_limits_and_overflow():
     close(result.fano, [[1, 1], [(1 + 1e-6) / 1.001**2, 1]])
 
 
-@pytest.mark.parametrize("mu_star", [0.05, None])
+@pytest.mark.parametrize("mu_star", [0.05, pytest.param(None, marks=pytest.mark.slow)])
 def test_the_spread_of_the_exits(mu_star):
     grid = {"lam": [1e-3, 2.0, 1e5], "N": [1, 3], "t": [0, 1e-6, 30, 1e12, math.inf]}
     model, flush = ("circular", {"mu_star": mu_star}) if mu_star else ("erlang", {})

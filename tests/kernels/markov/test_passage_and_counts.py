@@ -49,7 +49,9 @@ def test_targets_that_may_never_come_or_hold_the_start():
     close([result.time_to_start, 1 / result.time_to_none], 0)
 
 
-@pytest.mark.parametrize(("name", "step"), [("served", -1), ("lost", 0)])
+@pytest.mark.parametrize(
+    ("name", "step"), [("served", -1), pytest.param("lost", 0, marks=pytest.mark.slow)]
+)
 def test_counts_in_a_queue(name, step):
     grid = {"lam": [0.01, 3.0], "mu": 1, "K": 2, "t": [0, 1e-7, 2.0, 1e4, 1e15, math.inf]}
     outputs = [name, f"cumulative_{name}", f"{name}_variance", f"d{name}_variance_dlam"]

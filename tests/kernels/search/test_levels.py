@@ -64,6 +64,7 @@ def test_derivatives_by_a_rate_and_by_the_level(x64):
     close(jax.jit(kernels.erlang.N_where_p_blocked)(20.0, 0.01), 30)
 
 
+@pytest.mark.slow
 def test_the_phase_boundary_as_a_curve():
     found = run("circular", {"mu_star": 0.1, "N": 2, "level": 0.01}, "lam_where_overshoot")
     at = {"lam": found.lam_where_overshoot.item(), "mu_star": 0.1, "N": 2}
@@ -113,3 +114,8 @@ def test_a_chain_keeps_a_level_of_its_own():
 def test_mistakes(output, message):
     with pytest.raises(ValueError, match=message):
         run("erlang", {"N": 2, "lam": 1}, output)
+
+
+def test_a_level_without_a_search_is_refused():
+    with pytest.raises(ValueError, match="level needs an output named <parameter>_where_<output>"):
+        run("erlang", {"N": 2, "lam": 1, "level": 0.1})

@@ -137,7 +137,7 @@ def test_multirun_gives_each_job_a_store(launcher, cli):
     assert [clogsweep.open(f"s-N={N}.zarr").N for N in (2, 3)] == [2, 3]
 
 
-QUICK = ("phase_diagram", "design")
+QUICK = ("blockage", "design")
 SMALL = {
     "default": [
         "grid.N=[2]",
