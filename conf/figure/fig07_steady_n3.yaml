@@ -7,4 +7,4 @@ curves:
   - {output: throughput}
   - {output: throughput_limit, dashed: true, label: '$3\mu^*$'}
 axes: {xlabel: '$\lambda$', ylabel: '$j$', ylim: [0, 1.26]}
-legend: {loc: upper center, ncols: 2}
+legend: {loc: upper center, ncols: 3}

@@ -12,4 +12,4 @@ panels:
   - grid: {t: "lin:0:10:600", lam: 1, mu_star: [0.05, 0.1, 0.3, 0.5], N: 3}
     hue: mu_star
     axes: {xlabel: '$t$', ylabel: '$j$', title: '$\lambda$ = 1', ylim: [0, 1.05]}
-    legend: {loc: upper right, ncols: 2}
+    legend: {loc: upper right, ncols: 3}

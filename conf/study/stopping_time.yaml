@@ -6,4 +6,4 @@ grid:
   lam: log:0.01:10:400
   t: log:1.01:1000:300
 outputs: [exited_mean, exited_variance, lam_at_max_exited_mean]
-plot: {output: exited_mean, x: lam, y: t, scale: lin}
+plot: {output: exited_mean, x: lam, y: t}
