@@ -20,7 +20,7 @@ from .curve import Curve
 from .data import read_data
 
 _PARAMETERS = "parameter", "other_parameter"  # the dimensions of the covariance
-_NAMES = ("covariance", "status", "chi_square", "observed", "sigma", "fitted", "residual")
+_NAMES = ("covariance", "status", "chi_square", "observed", "fitted", "residual", "uncertainty")
 
 
 class Problem:
@@ -43,13 +43,10 @@ class Problem:
         known = vocabulary(model, {kernel.name: kernel})
         grid = parse.keyed(grid, known.parameters, f"{model.name} parameter", "grid")
         self.bounds = read_bounds(over, kernel.parameters, list(grid), kernel.name)
-        self.starts, self.steps = (
-            parse.whole(starts, "starts", 1024),
-            parse.whole(steps, "steps", 100_000),
-        )
-        self.data = read_data(
-            data, kernel.name if observed is None else observed, sigma, known, grid
-        )
+        self.starts = parse.whole(starts, "starts", 1024)
+        self.steps = parse.whole(steps, "steps", 100_000)
+        observed = kernel.name if observed is None else observed
+        self.data = read_data(data, observed, sigma, known, grid)
         for key in self.bounds:
             if key in (heading.name for heading in self.data.points.headings):
                 raise ValueError(f"{key} must be given once, got it in both over and the data")
@@ -58,9 +55,8 @@ class Problem:
             source, grid | ends, kernel.name, self.data.points, "exact"
         )
         self.kernel, count = request.kernels[kernel.name], request.sizes[POINT]
-        read_bounds(
-            over, self.kernel.parameters, [], kernel.name
-        )  # the grid may show one to be whole
+        # The grid may show that a chain needs one of them whole.
+        read_bounds(over, self.kernel.parameters, [], kernel.name)
         self.observed, self.sigma = self.data.values(count, sigma)
         if count < len(ends):
             raise ValueError(
@@ -81,21 +77,11 @@ class Problem:
             curve.check()
 
     def _curves(self) -> Iterator[tuple[dict[str, Any], Curve]]:
+        given = self._checked.defaults | {key: x.values for key, x in self.request.axes.items()}
+        names = [key for key in self.kernel.parameters if key not in self.bounds]
         for index in np.ndindex(*self.sizes.values()):
-            at = {
-                dim: self.request.axes[dim].values[i]
-                for dim, i in zip(self.sizes, index, strict=True)
-            }
-            given = (
-                self._checked.defaults
-                | {key: x.values for key, x in self.request.axes.items()}
-                | at
-            )
-            known = {
-                key: np.asarray(given[key])
-                for key in self.kernel.parameters
-                if key not in self.bounds
-            }
+            at = {dim: given[dim][i] for dim, i in zip(self.sizes, index, strict=True)}
+            known = {key: np.asarray((given | at)[key]) for key in names}
             yield at, Curve(self.kernel, known, self.bounds, self.observed.size)
 
     @property
@@ -109,11 +95,7 @@ class Problem:
         errors = [f"{key}_stderr" for key in sought]
         return asked | {
             "method": "fit",
-            "outputs": [
-                *sought,
-                *errors,
-                *(n for n in _NAMES if n != "sigma" or self.sigma is not None),
-            ],
+            "outputs": [*sought, *errors, *_NAMES[: None if self.sigma is not None else -1]],
             "carried": {key: axes.digest(x.values) for key, x in self.request.carried.items()},
             "labels": dict.fromkeys(_PARAMETERS, axes.digest(np.array(list(sought), object))),
             "fit": {"output": self.kernel.name, "data": axes.digest(np.stack(numbers))} | search,
@@ -196,5 +178,5 @@ class Problem:
             "residual": each(self.observed - fitted, like_output("observed less fitted"), POINT),
         }
         if self.sigma is not None:
-            found["sigma"] = POINT, self.sigma, like_output("uncertainty of the observation")
+            found["uncertainty"] = POINT, self.sigma, like_output("uncertainty of the observation")
         return found

@@ -71,7 +71,7 @@ def draw(dataset: xr.Dataset, given: Mapping[str, Any], source: Source) -> Figur
     logarithmic = scales.is_logarithmic(dataset[x].values)
     figure = canvas.Picture((6.4, 5.8))
     top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 1])
-    errors = dataset.sigma.values if "sigma" in dataset else None
+    errors = dataset.uncertainty.values if "uncertainty" in dataset else None
     dots: dict[str, Any] = {"marker": "o", "markersize": 3, "linestyle": "", "linewidth": 0.7}
     entries = [Line2D([], [], color="0.3", label="observed", **dots)]
     scattered = len(cases) > _MOST_CURVES  # then there is no curve to draw through any two points

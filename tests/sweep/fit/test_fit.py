@@ -91,12 +91,17 @@ def test_two_answers_that_fit_alike_are_reported():
     assert found.status == 3 and "other values of a and b" in found.notes
 
 
-def test_sizes_may_differ_between_points():
-    chain = Chain(lambda a, K: [(k, k + 1, a) for k in range(K)], targets={"end": lambda K: K})
-    found = fit(
-        chain, "time_to_end", {"K": [3, 1, 3], "time_to_end": [1.4, 0.5, 1.6]}, over={"a": (0, 9)}
+def test_sizes_may_differ_between_points_and_a_parameter_may_be_named_sigma():
+    chain = Chain(
+        lambda sigma, K: [(k, k + 1, sigma) for k in range(K)], targets={"end": lambda K: K}
     )
-    close(found.a, 2, 1e-9)
+    found = fit(
+        chain,
+        "time_to_end",
+        {"K": [3, 1, 3], "time_to_end": [1.4, 0.5, 1.6]},
+        over={"sigma": (0, 9)},
+    )
+    close(found.sigma, 2, 1e-9)
 
 
 def sheet(path, changes=()):
