@@ -14,9 +14,6 @@ from .._request import MODELS, POINT, find_model, make_request
 from .._run import carry_out
 from ..kernels._core.kernel import Kernel
 
-# Nanoseconds that one question may take, by the rough costs.
-_PATIENCE = 6e10
-
 
 def request_of(dataset: xr.Dataset) -> dict[str, Any]:
     """As on record, or nothing."""
@@ -28,6 +25,7 @@ class Source:
     """Every answer is None if there is no model, or if it cannot answer soon."""
 
     model: Any = None
+    patience: float = 6e10  # nanoseconds that one question may take, by the rough costs
 
     @classmethod
     def of(cls, dataset: xr.Dataset, model: Any = None) -> "Source":
@@ -68,7 +66,7 @@ class Source:
         grid = {key: x.values for key, x in known.items() if key not in rows} | dict(along or {})
         try:
             request = make_request(self.model, grid, output, rows or None, "exact")
-            if sum(job.nanoseconds for job in Plan(request).jobs) > _PATIENCE:
+            if sum(job.nanoseconds for job in Plan(request).jobs) > self.patience:
                 return None
             found = carry_out(
                 request, None, False, False, False, Executor("local", None, None, "auto")

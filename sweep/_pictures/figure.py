@@ -1,5 +1,6 @@
 """A view as a figure: its panels, what lies over them, and the words around them."""
 
+import math
 from dataclasses import replace
 from itertools import cycle
 from typing import Any
@@ -37,6 +38,7 @@ def _ridge_names(view: View) -> list[str]:
 def _curves(view: View, source: Source) -> dict[str, xr.DataArray]:
     """Over a map: its own output's ridges if the data have them, and any curves asked for."""
     data, found = view.data, {}
+    source = Source(source.model or request_of(data).get("model"), math.inf)  # since it was asked
     starts = tuple(f"{axis}_{form}_" for axis in (view.x, view.y) for form in ("at_max", "where"))
     for name in dict.fromkeys([*(x for x in _ridge_names(view) if x in data), *view.curves]):
         if not name.startswith(starts):
@@ -46,7 +48,7 @@ def _curves(view: View, source: Source) -> dict[str, xr.DataArray]:
             found[name] = curve
         elif name in view.curves:
             raise ValueError(
-                f"plot.curves must be in the store, or quick to compute from the model that it "
+                f"plot.curves must be in the store, or follow from the model that it "
                 f"names, and vary only as the picture does, got {name!r}"
             )
     return found

@@ -200,3 +200,10 @@ def test_the_thirteen_figures(source, cli, here, drawn, monkeypatch):
         assert any(dashed) == any(line.get_linestyle() == "--" for line in ax.lines)
     lines = [sum(len(ax.lines) for ax in figure.axes) for figure in drawn]
     assert lines == [0, 10, 10, 2, 16, 1, 8, 16, 7, 6, 6, 8, 2]
+
+
+def test_a_curve_that_is_asked_for_is_computed_even_over_simulated_values():
+    grid = {"lam": [0.5, 1], "mu_star": [0.04, 0.09], "N": 2}
+    result = run("circular", grid, method="simulate", samples=10)
+    figure = plot(result, x="lam", y="mu_star", curves=["lam_at_max_throughput"])
+    close(figure.axes[0].lines[0].get_xdata(), [1 / 3, 3 / 4], 1e-7)
