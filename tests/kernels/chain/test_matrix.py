@@ -27,7 +27,7 @@ def filled(lam):
         RATES.tolist(),
         RATES - np.diag(RATES.sum(1)),
         sparse.csc_matrix(RATES),
-        BCOO.fromdense(RATES),
+        lambda lam: BCOO.fromdense(UP) * lam + BCOO.fromdense(DOWN * 1.0),
         lambda lam: [[-lam, lam, 0], [1, -1 - lam, lam], [0, 1, -1]],
         lambda lam: jnp.array([[0, lam, 0], [1, 0, lam], [0, 1, 0]]),
         lambda lam: lam * UP + DOWN,
