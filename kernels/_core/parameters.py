@@ -157,6 +157,10 @@ class Parameter:
             return Times.inspect(values)
         return Count(values, int(values.max(initial=self.minimum))) if self.sizes else values
 
+    def sought(self, x: Any) -> Any:
+        """Wrap a value that a search is trying, which as a time is finite."""
+        return Times(x, infinite=False) if self.kind == "time" else x
+
     def accept(self, name: str, given: Any) -> Any:
         """Turn a caller's argument, concrete or traced, into what the body of a kernel expects."""
         if isinstance(given, Count | Times):

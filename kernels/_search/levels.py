@@ -130,10 +130,6 @@ def _whole(base: Kernel, name: str, level: str) -> Search:
     return search
 
 
-def level_parameter(base: Kernel) -> Parameter:
-    return Parameter("level", base.traits.time_power, minimum=-LARGEST)
-
-
 def where(base: Kernel, name: str, level: str) -> Kernel:
     """`level` names the new parameter."""
     over, output = base.parameters[name], f"{name}_where_{base.name}"
@@ -166,7 +162,7 @@ def where(base: Kernel, name: str, level: str) -> Kernel:
         return 2000 + each * (60 if over.whole else 12 + 300 * sharing)
 
     others = [p for p in base.__signature__.parameters.values() if p.name != name]
-    annotation = Annotated[Any, level_parameter(base)]
+    annotation = Annotated[Any, Parameter("level", base.traits.time_power, minimum=-LARGEST)]
     signature = base.__signature__.replace(parameters=others)
     signature = with_parameter(signature, level, annotation, inspect.Parameter.empty, first=True)
     ends = f"the level lies beyond the values of {name} at which {base.name} can be computed"

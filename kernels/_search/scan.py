@@ -22,8 +22,7 @@ NODES = np.logspace(-DECADES, DECADES, 2 * DECADES * PER_DECADE + 1)
 
 
 def insert(base: Kernel, name: str, arguments: Arguments, x: Array | np.ndarray) -> Arguments:
-    timed = base.parameters[name].kind == "time"
-    return arguments | {name: Times(x, infinite=False) if timed else x}
+    return arguments | {name: base.parameters[name].sought(x)}
 
 
 def scanned(arguments: Arguments) -> Arguments:

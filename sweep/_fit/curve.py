@@ -12,12 +12,10 @@ from jax import Array
 from .._input.bounds import Bounds
 from ..kernels._core.autodiff import Arguments
 from ..kernels._core.kernel import Kernel, standard_settings
-from ..kernels._core.parameters import Times
 
 
 def _with(kernel: Kernel, arguments: Arguments, chosen: Mapping[str, Any]) -> Arguments:
-    timed = [key for key in chosen if kernel.parameters[key].kind == "time"]
-    return arguments | dict(chosen) | {key: Times(chosen[key], infinite=False) for key in timed}
+    return arguments | {key: kernel.parameters[key].sought(x) for key, x in chosen.items()}
 
 
 @functools.lru_cache(maxsize=32)

@@ -19,7 +19,6 @@ from .._request import find_model
 from ..kernels._core.autodiff import Arguments, shape_of
 from ..kernels._core.digest import Digest
 from ..kernels._core.kernel import Kernel, Traits, rules_of
-from ..kernels._core.parameters import Times
 from ..kernels._model import Model
 from .ascent import STATUSES, maximise
 from .goal import REQUIRED, Goal
@@ -72,10 +71,7 @@ class _Optimum:
         self.rules = rules_of(self.known)
 
     def _with(self, arguments: Arguments, chosen: Mapping[str, Any]) -> Arguments:
-        return arguments | {
-            key: Times(x, infinite=False) if self.rules[key].kind == "time" else x
-            for key, x in chosen.items()
-        }
+        return arguments | {key: self.rules[key].sought(x) for key, x in chosen.items()}
 
     def _corner(self, arguments: Arguments, side: int) -> Arguments:
         return self._with(arguments, {key: np.array(x[side]) for key, x in self.bounds.items()})
