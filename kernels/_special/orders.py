@@ -67,3 +67,18 @@ def unless_within(x: Array, error: Array) -> Array:
 @unless_within.defjvp
 def _unless_within_jvp(primals: Pair, tangents: Pair) -> Pair:
     return unless_within(*primals), unless_within(*tangents)
+
+
+@jax.custom_jvp
+def _is_differentiated(_x: Array) -> Array:
+    return jnp.zeros(())
+
+
+@_is_differentiated.defjvp
+def _is_differentiated_jvp(_primals: tuple[Array], _tangents: tuple[Array]) -> Pair:
+    return jnp.ones(()), jnp.zeros(())
+
+
+def is_differentiated(x: Array) -> Array:
+    """Whether any derivative of x is being taken, for a bound that holds for values alone."""
+    return _is_differentiated(x) > 0

@@ -111,7 +111,7 @@ def test_passage_times_and_their_levels(repeat):
 def test_a_large_chain_is_a_poisson_number_of_servers(N):
     day = Schedule("erlang", {"t": [0, 0.1, 0.3], "lam": [5, 0, "late"]})
     grid = {"late": 2, "mu": 0.01, "N": N, "t": [0.05, 0.1 + 0.2, 1]}
-    result = run(day, grid, ["occupancy", "cumulative_throughput"])
+    result = run(day, grid, ["occupancy", "cumulative_throughput", "probability"])
 
     def fed(lam, start, end, t):
         return lam * 100 * (math.exp(-(t - min(end, t)) / 100) - math.exp(-max(t - start, 0) / 100))
@@ -119,6 +119,8 @@ def test_a_large_chain_is_a_poisson_number_of_servers(N):
     for point, t in each_point(result, "t"):
         inside = fed(5, 0, 0.1, t) + fed(2, 0.3, math.inf, t)
         close(point.occupancy, inside)
+        poisson = [math.exp(-inside) * inside**k / math.factorial(k) for k in range(60)]
+        close(point.probability[:60], poisson)
         close(point.cumulative_throughput, 5 * min(t, 0.1) + 2 * max(t - 0.3, 0) - inside, 1e-8)
 
 

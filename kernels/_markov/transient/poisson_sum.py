@@ -28,6 +28,10 @@ _BETWEEN_CHECKS = 8 * STEPS
 # What may be left out: relative to the value, and far below the smallest value promised.
 _RELATIVE, ABSOLUTE = 1e-15, 1e-112
 
+# A distribution may go on through 100,000 stages, each of which leaves out its share. Entries below
+# the second number could not reach ABSOLUTE together, even in a million steps of a million states.
+_RELATIVE_A_STAGE, _NEGLIGIBLE = 1e-17, 1e-130
+
 # The spread of u, relative to the value, at which a chain has settled: a tenth of what is promised.
 # The spread falls geometrically, so half as many steps again take it down to rounding.
 SETTLED, OVERRUN = 1e-11, 1.5
@@ -145,18 +149,37 @@ def expected_reward(
     return total * jnp.where(wanted & ((enough < jnp.inf) | (steps(jumps, True) < k)), 1, jnp.nan)
 
 
+def _is_summed(k: Array, mean: Array, before: Array, p: Array, total: Array) -> Array:
+    """Whether the terms from k on, the first of which is p, add nothing to any state's total.
+
+    P has no negative entry. So if no entry grew more than g-fold in the last step, none does in any
+    later one, and the rest of the sum is below a geometric series.
+    """
+    growth = jnp.where(p > _NEGLIGIBLE, p / before, 0.0).max(0)
+    ratio = growth * mean / (k + 1)
+    left_out = p * poisson(k, mean) / (1 - ratio)
+    return ~((ratio >= 1) | (left_out > _RELATIVE_A_STAGE * total + ABSOLUTE)).any()
+
+
 def distribution(process: SparseProcess, rate: Array, jumps: Array, most: Real) -> Array:
     """The same for every state's probability, as [time, state, chain]."""
     step, wanted = jump(process, rate, forwards=True), steps(jumps, True) <= most
     jumps = jnp.where(wanted, jumps, 0.0)
-    weights = _Weights.of(jumps)
+    weights, shape = _Weights.of(jumps), process.start.shape
+    # The sum for the last time is the slowest to converge.
+    last, last_index = lax.stop_gradient(jumps.max(0)), jnp.argmax(jumps, 0)[None, None]
 
-    def run(count: Array, state: Pair) -> Pair:
-        p, terms = lax.scan(lambda p, _: (step(p), p), state[0], length=STEPS)
-        return p / p.sum(0), weights.add(state[1], 1.0 * count * STEPS, terms, len(state[1]))
+    def run(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        k, p, total, _ = state
+        p, terms = lax.scan(lambda p, _: (step(p), p), p, length=STEPS)
+        total = weights.add(total, k, terms, len(total))
+        at_last = jnp.take_along_axis(total.reshape(-1, *shape), last_index, 0)[0]
+        is_summed = _is_summed(k + STEPS, last, terms[-1], p, at_last)
+        # Where a rate is 0, a derivative reaches states that the value does not.
+        return k + STEPS, p / p.sum(0), total, is_summed & ~orders.is_differentiated(at_last)
 
-    runs = jnp.ceil(steps(lax.stop_gradient(jumps).max(), True) / STEPS).astype(int)
-    shape = process.start.shape
-    first = process.start, jnp.zeros((*weights.means.shape[:2], *shape))
-    total = lax.fori_loop(0, runs, run, first)[1].reshape(-1, *shape)[: len(jumps)]
-    return total * jnp.where(wanted, 1, jnp.nan)[:, None]
+    enough = steps(last.max(), distribution=True)
+    nothing = jnp.zeros((*weights.means.shape[:2], *shape))
+    first = jnp.zeros(()), process.start, nothing, jnp.array(False)
+    _, _, total, _ = lax.while_loop(lambda state: (state[0] < enough) & ~state[3], run, first)
+    return total.reshape(-1, *shape)[: len(jumps)] * jnp.where(wanted, 1, jnp.nan)[:, None]

@@ -70,7 +70,7 @@ def general_routes(problem):
     [
         ("early", False, "a"),
         pytest.param("early", True, "t", marks=pytest.mark.slow),
-        pytest.param(None, False, "a", marks=pytest.mark.slow),
+        pytest.param(None, False, "a", marks=pytest.mark.thorough),
     ],
 )
 @cases(LARGE)
@@ -81,7 +81,8 @@ def test_in_time(seed, size, reward, integrated, by):
         chains = family.chains(reward, given)
         return Transient(chains=chains, t=given["t"], reward=reward, integrated=integrated)
 
-    given = {"a": np.array([[0.0], [1.0], [3.0]]), "t": Times.inspect(np.linspace(0, 1, 5)[None])}
+    times = np.linspace(0, 0.3, 5)[None]  # early enough that no route gives up
+    given = {"a": np.array([[0.0], [1.0], [3.0]]), "t": Times.inspect(times)}
     routes = general_routes(pose(given))
     assert len(routes) == (4 if size == LARGE else 3)
     (values, slopes), *others = (solved(route, pose, given, by) for route in routes)
