@@ -3,8 +3,6 @@
 import itertools
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import linalg
 from timing import by_turns, load, once, peak_mib, rounded
 
 import clogsweep
@@ -30,6 +28,8 @@ def tandem():
 
 
 def transposed_generator(c, kappa):
+    from scipy import sparse
+
     states = [(a, p, b) for a in range(c + 1) for p in (1, 2)[: 1 + (a > 0)] for b in range(c + 1)]
     index, q = {state: i for i, state in enumerate(states)}, sparse.dok_array((len(states),) * 2)
     for state, i in index.items():
@@ -41,6 +41,8 @@ def transposed_generator(c, kappa):
 
 def scipy_peer(c, kappas, times):
     """Only the solver is timed. The state with a full first queue is pinned, to keep Q sparse."""
+    from scipy.sparse import linalg
+
     matrices = [transposed_generator(c, kappa) for kappa in kappas]
     jobs = matrices[0][1]
     unit, pinned = np.eye(1, len(jobs))[0], len(jobs) - 2 * (c + 1)

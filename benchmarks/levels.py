@@ -1,7 +1,6 @@
 """Searches for a level against SciPy, and the distributions in units of one curve."""
 
 import numpy as np
-from scipy import optimize
 from speed import EVEN, circular, sweep
 from timing import by_turns, load, once, rounded
 
@@ -9,6 +8,8 @@ SERVERS, LOSSES = np.arange(1, 301), np.geomspace(1e-4, 0.2, 20)
 
 
 def erlang_table():
+    from scipy import optimize
+
     def excess(load, N, level):
         loss = 1.0
         for k in range(1, N + 1):

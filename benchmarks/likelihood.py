@@ -1,7 +1,6 @@
 """A fit of two rates to simulated clogging times at N=10, beside a SciPy script."""
 
 import numpy as np
-from scipy import linalg, optimize
 from timing import by_turns, load, once, rounded
 
 import clogsweep
@@ -27,6 +26,8 @@ def ours(device, data):
 
 def scipy_script(data):
     """It starts once, within a factor of two of the truth, and gives no intervals."""
+    from scipy import linalg, optimize
+
     k = np.arange(N)
 
     def depth(logs):

@@ -8,7 +8,9 @@ import tempfile
 import time
 from pathlib import Path
 
+import headlines
 import questions
+from timing import rounded
 
 _GRID = (
     "import numpy as np; grid = dict(lam=np.geomspace(0.01, 100, 128), "
@@ -54,6 +56,22 @@ def measure_questions(_device):
     return found | {"their geometric mean": list(means)}
 
 
+def measure_headline(_device, name):
+    """From starting Python to the answer, with an empty cache and with a full one, and warm."""
+
+    def wait(cache):
+        command, start = [sys.executable, headlines.__file__, name], time.time()
+        environment = os.environ | {"CLOGSWEEP_CACHE": cache}
+        done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
+        answered, warm = map(float, done.stdout.split())
+        return answered - start, warm
+
+    with tempfile.TemporaryDirectory() as cache:
+        first, _ = wait(cache)
+        later, warm = map(statistics.median, zip(*(wait(cache) for _ in range(3)), strict=True))
+    return [name, f"{first:.1f}", f"{later:.1f}", rounded(warm)]
+
+
 def measure_notebook(device):
     import jax
 
@@ -97,4 +115,6 @@ def report(apart, table):
     table("s after the imports", "the first time ever", "in a later process", "warm", rows=rows)
     rows = [[name, f"{seconds:.1f}"] for name, seconds in apart(measure_first).items()]
     table("a fresh process, N=30, 128 × 64 × 256", "s, start to end", rows=rows)
+    rows = [apart(measure_headline, name) for name in headlines.JOBS]
+    table("s from starting Python to the answer", "the first time ever", "later", "warm", rows=rows)
     table("in one process", "compilations", "s", rows=apart(measure_notebook))
