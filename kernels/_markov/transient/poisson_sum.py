@@ -94,11 +94,17 @@ class _Walk(NamedTuple):
 
 
 def expected_reward(
-    process: SparseProcess, rate: Array, jumps: Array, most: float, integrated: bool = False
+    process: SparseProcess,
+    rate: Array,
+    jumps: Array,
+    most: float,
+    integrated: bool = False,
+    has_fallback: bool = False,
 ) -> Array:
     """f, or its integral, at the times [time, chain or 1] when so many jumps are expected.
 
-    It is NaN where `jumps` is, and where `most` steps are too few.
+    It is NaN where `jumps` is, and where `most` steps are too few. With `has_fallback`, another
+    route will take those, and it may give up sooner.
     """
     assert process.reward is not None
     step, wanted = jump(process, rate, forwards=False), ~jnp.isnan(jumps)
@@ -132,14 +138,20 @@ def expected_reward(
         enough = jnp.where(summed, k, jnp.where(settled, OVERRUN * k, jnp.inf))
         return _Walk(k, u, earned, total, size, jnp.minimum(walk.enough, enough))
 
+    def goes_on(walk: _Walk) -> Array:
+        pending = walk.k < walk.enough
+        if not has_fallback:
+            return (walk.k < most) & pending.any()
+        # A step costs the whole block, so it waits less for a few chains that may never settle.
+        will_finish = pending & ((walk.enough < jnp.inf) | (steps(last) < most))
+        return walk.k < most * jnp.where(will_finish.any(), 1, pending.mean())
+
     # A derivative that is 0 is known only as well as the value times the jump chances' change.
     change = orders.relative_change(process.rates / rate)
     zero = jnp.zeros(process.start.shape[1])
     total = jnp.zeros((*weights.means.shape[:2], zero.size))
     walk = _Walk(jnp.zeros(()), process.reward, zero, total, zero, zero + jnp.inf)
-    k, u, earned, total, _, enough = lax.while_loop(
-        lambda walk: (walk.k < most) & (walk.k < walk.enough).any(), run, walk
-    )
+    k, u, earned, total, _, enough = lax.while_loop(goes_on, run, walk)
     beyond, total = at_least(k, jumps), total.reshape(-1, zero.size)[: len(jumps)]
     if integrated:
         later = (jumps - k) * beyond + k * poisson(k, jumps)

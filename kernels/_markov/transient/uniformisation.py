@@ -140,7 +140,10 @@ def _solve(problem: Transient) -> Array:
             jumps = jnp.where(jumps <= SEARCH_STEPS, jumps, jnp.nan)
         if problem.reward is None:
             return jnp.moveaxis(poisson_sum.distribution(process, rate, jumps, most), -1, 0)
-        return poisson_sum.expected_reward(process, rate, jumps, most, problem.integrated).T
+        has_fallback = large and problem.fits_matrices and not problem.t.searched
+        return poisson_sum.expected_reward(
+            process, rate, jumps, most, problem.integrated, has_fallback
+        ).T
 
     chains, width = problem.chains.as_sparse(), block_size(problem)
     kept = problem.times_per_chain * (chains.size if problem.reward is None else 1)
