@@ -158,6 +158,7 @@ SMALL = {
     "design": ["grid.N=2", "grid.price=[3,30]"],
     "blockage": ["grid.N=[2]", "grid.t=[1,2]", "grid.particles=int:0:30"],
     "stopping_time": ["grid.lam=[0.1,1]", "grid.t=[1.5,2]"],
+    "flushing": ["grid.lam=[1,3]", "grid.mu_star=[0.05,0.5]"],
 }
 
 
@@ -165,7 +166,8 @@ SMALL = {
 def test_every_study_runs_and_is_drawn(study, cli, here):
     out = cli(*[f"study={study}"] * (study != "default"), *SMALL[study], "store=s.zarr")
     assert (here / "s.png").stat().st_size > 10_000
-    assert out.count(".png") == {"default": 2, "blockage": 2, "design": 3}.get(study, 1)
+    pictures = {"default": 2, "blockage": 2, "design": 3, "flushing": 2}
+    assert out.count(".png") == pictures.get(study, 1)
     result = clogsweep.open("s.zarr")
     if "phase" in result:
         assert set(np.unique(result.phase)) == {0, 1, 2, 3}
