@@ -25,10 +25,12 @@ from .roots import Sample, chandrupatla
 _FAR = np.append(np.arange(13, 21), np.arange(24, 101, 5))
 NODES = 10.0 ** np.concatenate([-_FAR[::-1], np.arange(-192, 192) / 16, _FAR - 1]).reshape(-1, 24)
 
-# A monotone curve can hide nothing between its samples, so they can be far apart.
-_EARLY = [-100, -60, -30, -20, -15, -12, -10, -8, -6, -5, -4, -3]
-_USUAL = np.concatenate([np.arange(-5, 7) / 2, np.linspace(3.5, 11.5, 24), np.arange(12, 36)])
-_FEW_NODES = 10.0 ** np.concatenate([_EARLY, _USUAL, np.linspace(37, 99, 24)]).reshape(-1, 24)
+# A monotone curve can hide nothing between its samples, so they can be far apart. Its runs are
+# short, since each chain has times of its own, and so pays a whole exponential for every one.
+_EARLY = [-100, -50, -25, -15, -10, -7, -5, -4, -3, -2]
+_USUAL = np.append(np.arange(-3, 11) / 2, np.arange(6, 12))
+_LATE = np.append(np.arange(12, 36, 2), np.linspace(36, 99, 24))
+_FEW_NODES = 10.0 ** np.concatenate([_EARLY, _USUAL, _LATE]).reshape(-1, 6)
 
 # A run of nodes from here on lies beyond any promise, so a curve need have no value there.
 _UNPROMISED = 1e12

@@ -17,8 +17,9 @@ TOLERANCE = 1e-13
 # A slope below this, relative to value / x, is the rounding of the value.
 _FLAT = 4e-16
 
-# Bisection alone closes a bracket of five decades, the widest that a scan leaves, in 60 steps.
-_MOST_STEPS = 100
+# A bracket whose ends differ by more than this factor is halved on a log scale. Bisection alone then
+# closes one of 200 decades in under 70 steps.
+_WIDE, _MOST_STEPS = 8, 100
 
 # Halvings that take the logarithm of a bracket of 200 decades down to its last digit.
 _BISECTIONS = 62
@@ -70,6 +71,13 @@ class _Bracket(NamedTuple):
     done: Array
 
 
+def _halfway(a: Array, b: Array) -> Array:
+    """The fraction of the way from a to b that halves their bracket."""
+    low, high = jnp.minimum(a, b), jnp.maximum(a, b)
+    is_wide = (low > 0) & (high > _WIDE * low)
+    return jnp.where(is_wide, jnp.sqrt(a) / (jnp.sqrt(a) + jnp.sqrt(b)), 0.5)
+
+
 def _next_fraction(a: Sample, b: Sample, c: Sample) -> Array:
     """Interpolate inverse quadratically if the slopes pass Chandrupatla's test, or else halve."""
     xi = (a.x - b.x) / (c.x - b.x)
@@ -77,7 +85,8 @@ def _next_fraction(a: Sample, b: Sample, c: Sample) -> Array:
     smooth = (phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi)
     towards_b = a.slope / (b.slope - a.slope) * c.slope / (b.slope - c.slope)
     towards_c = a.slope / (c.slope - a.slope) * b.slope / (c.slope - b.slope)
-    return jnp.where(smooth, towards_b + (c.x - a.x) / (b.x - a.x) * towards_c, 0.5)
+    interpolated = towards_b + (c.x - a.x) / (b.x - a.x) * towards_c
+    return jnp.where(smooth, interpolated, _halfway(a.x, b.x))
 
 
 def chandrupatla(
@@ -86,8 +95,8 @@ def chandrupatla(
     """The zero of the slope between a rising and a falling sample (Chandrupatla 1997).
 
     Inverse quadratic interpolation is used where the slope is smooth and bisection elsewhere, so
-    a maximum at a kink or a jump is found too. The result is NaN where it is not `wanted`, and
-    where the curve turns out to have no slope inside the bracket.
+    a maximum at a kink or a jump is found too. The result is NaN where it is not `wanted`, where
+    the curve turns out to have no slope inside the bracket, and where that does not close.
     """
     # A flat stretch belongs to whichever side of the bracket was not strictly sloping.
     flat = jnp.where(left.slope > 0, -TINY, TINY)
@@ -115,7 +124,7 @@ def chandrupatla(
         lambda carry: (carry[0] + 1, step(carry[1])),
         (0, _Bracket(signed(left), signed(right), secant, left, ~wanted)),
     )
-    known = wanted & ~jnp.isnan(final.best.slope)
+    known = wanted & final.done & ~jnp.isnan(final.best.slope)
     return jax.tree.map(lambda x: jnp.where(known, x, jnp.nan), final.best)
 
 

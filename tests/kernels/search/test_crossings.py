@@ -34,3 +34,11 @@ def test_a_search_stays_where_the_start_is_a_distribution():
     chain = Chain([(0, 2, 1), (1, 2, 2)], initial=lambda p: [1 - p, p, 0], targets={"done": [2]})
     found = place(chain, "p_where_reached_done", t=1, level=[0.8, 0.95])
     close(found, [(np.exp(-1) - 0.2) / (np.exp(-1) - np.exp(-2)), np.nan], 1e-8)
+
+
+def test_a_passage_time_far_from_the_scale_of_the_rates():
+    """The scan leaves brackets of tens of decades there."""
+    decay = Chain(lambda a: [(0, 1, a)], {}, targets={"end": lambda state: state == 1})
+    levels = [1e-99, 1e-95, 1e-80, 1e-45, 1e-17, 0.5, 0.999]
+    result = run(decay, {"a": [1, 3], "level": levels}, "t_where_reached_end")
+    close(result.t_where_reached_end * result.a, [-np.log1p(-np.array(levels))] * 2)
