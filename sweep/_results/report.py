@@ -17,10 +17,16 @@ _MOST_FITS = 24
 _PLAIN = range(-4, 6)
 
 
+def _briefly(x: float, digits: int) -> str:
+    """With any exponent as a paper has it: 8.3e7, not 8.3e+07."""
+    figure, _, power = f"{x:.{digits}g}".partition("e")
+    return f"{figure}e{int(power)}" if power else figure
+
+
 def to_its_error(value: float, error: float) -> tuple[Callable[[float], str], int]:
     """How to write figures as far as the second digit of an error, and their common power of 10."""
     if not 0 < error < math.inf:
-        return lambda x: f"{x:.4g}", 0
+        return lambda x: _briefly(x, 4), 0
     last = math.floor(math.log10(float(f"{error:.2g}"))) - 1
     first = math.floor(math.log10(max(abs(value), error)))
     last, power = max(last, first - 14), 0 if first in _PLAIN else first
@@ -46,16 +52,12 @@ def _estimate(fit: "xr.Dataset", name: str, record: dict[str, Any], time_unit: s
 
     def end(x: float, bound: float) -> str:
         if x == bound:
-            return f"the bound {x:.4g}"
+            return f"the bound {_briefly(x, 4)}"
         # An end that is far from the estimate, or near 0, has digits of its own.
         is_alike = error < abs(x) < 100 * max(abs(value), error)
-        return (
-            f"{written(x)}e{power}"
-            if is_alike and power
-            else written(x)
-            if is_alike
-            else f"{x:.2g}"
-        )
+        if is_alike:
+            return f"{written(x)}e{power}" if power else written(x)
+        return _briefly(x, 2)
 
     ends = fit[f"{name}_low"].item(), fit[f"{name}_high"].item()
     low, high = map(end, ends, record["over"][name])

@@ -22,6 +22,9 @@ _FAR_BEYOND = 10
 # A stride aims this far beyond the end, so that it is likely to be the last.
 _OVERSHOOT = 1.05
 
+# The most by which a stride multiplies the distance. Its square is still a float.
+_LONGEST = 1e100
+
 # The points of a profile that are kept for its picture.
 KEPT_POINTS = 33
 
@@ -65,15 +68,18 @@ class _Tracer:
             found = min(self.root(value), _FAR_BEYOND * quantile) - quantile
             return 0.0 if abs(found) < _CLOSE_ENOUGH else found
 
-        inside, distance, longest = self.middle, self.error * quantile / 2, 4.0
+        inside, distance = self.middle, self.error * quantile / 2
+        shortest, longest = 1.0, 4.0
         while inside != bound:
             reaches = distance >= abs(bound - self.middle)
             value = bound if reaches else self.middle + np.copysign(distance, bound - self.middle)
             if excess(value) >= 0:
                 return optimize.brentq(excess, inside, value, xtol=1e-300, rtol=1e-12, disp=False)
-            distance *= min(_OVERSHOOT * quantile / max(self.root(value), 1e-300), longest)
-            # Where the profile is flat, ever longer strides cross a hundred decades in eight.
-            inside, longest = float(value), longest**2
+            aim = _OVERSHOOT * quantile / max(self.root(value), 1e-300)
+            inside, distance = float(value), distance * min(max(aim, shortest), longest)
+            # An aim that fell short shows a profile that levels off, and would fall short again.
+            # Where it is flat, ever longer strides cross a hundred decades in eight.
+            shortest, longest = 2.0, min(longest**2, _LONGEST)
         return bound
 
     def curve(self, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:

@@ -202,6 +202,21 @@ def test_states_seen_at_irregular_times_with_exact_deaths():
 
 
 @pytest.mark.thorough
+def test_an_interval_whose_profile_levels_off():
+    looks = {"t": [0, 1, 1, 2], "state": [0, 1, 1, 0], "who": [1] * 4}
+    keys = {"subject": "who", "over": {"lam": (0, 1e3)}, "grid": {"N": 1}}
+    found = fit("erlang", "probability", looks, **keys)
+    lam = np.array([found.lam, found.lam_low, found.lam_high])
+    heights = np.log(lam * (np.expm1(-lam - 1) / (lam + 1)) ** 2)
+    close(heights[0] - heights[1:], HALF_CHI_SQUARE, 1e-5)
+    assert lam[1] < lam[0] < lam[2]
+
+
+def test_a_report_writes_its_powers_of_ten_in_one_way():
+    found = fit("erlang", "survival", {"t": [1e-9, 3e-9]}, over={"lam": (0, 1e12)}, grid={"N": 1})
+    assert "lam = (5.0 ± 3.5)e8, 95% interval from 8.3e7 to 15.4e8" in found.report
+
+
 def test_without_subjects_each_row_is_a_run_from_the_start():
     data = {"t": [1, 1, math.inf, math.inf], "state": [0, 1, 0, 1], "runs": [60, 40, 50, 50]}
     found = fit(
