@@ -14,6 +14,10 @@ from .._special.elementary import Real
 # Products of a rate and a time must stay inside the float range.
 LARGEST = 1e100
 
+# What a bound of 0 means for a parameter that must be above 0. It is far below any rate or time in
+# use, and its square is still a float.
+JUST_ABOVE_ZERO = 1e-150
+
 # The smallest value whose relative accuracy is promised.
 SMALLEST = 1e-100
 

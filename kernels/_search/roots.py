@@ -17,8 +17,8 @@ TOLERANCE = 1e-13
 # A slope below this, relative to value / x, is the rounding of the value.
 _FLAT = 4e-16
 
-# A bracket whose ends differ by more than this factor is halved on a log scale. Bisection alone then
-# closes one of 200 decades in under 70 steps.
+# A bracket whose ends differ by more than this factor is halved on a log scale. Bisection alone
+# then closes one of 200 decades in under 70 steps.
 _WIDE, _MOST_STEPS = 8, 100
 
 # Halvings that take the logarithm of a bracket of 200 decades down to its last digit.

@@ -8,15 +8,11 @@ import numpy as np
 from jax import lax
 
 from .._input import axes, parse
-from ..kernels._core.parameters import Parameter
+from ..kernels._core.parameters import JUST_ABOVE_ZERO, Parameter
 
 # With a bound at 0, the logarithmic half of the box goes down to this share of the other bound, or
 # of 1 if that is less. That is as far as a maximum is sought below the middle of its range.
 _SMALLEST_SHARE = 1e-12
-
-# What a bound of 0 means for a parameter that must be above 0. It is far below any rate or time in
-# use, and its square is still a float.
-_JUST_ABOVE_ZERO = 1e-150
 
 
 def _from_zero(u: Any, high: float, xp: Any) -> Any:
@@ -31,7 +27,7 @@ def _from_zero(u: Any, high: float, xp: Any) -> Any:
 
 def _stretch(u: Any, low: float, high: float, xp: Any) -> Any:
     """Rises from low at u = 0 to high at u = 1, with room for every order of magnitude between."""
-    if low in (0, _JUST_ABOVE_ZERO):
+    if low in (0, JUST_ABOVE_ZERO):
         return low + _from_zero(u, high, xp)
     if low > 0:
         return xp.exp(math.log(low) + u * (math.log(high) - math.log(low)))
@@ -61,7 +57,7 @@ class Box(NamedTuple):
             if any(parse.match(name, rules) == key for name in grid):
                 raise ValueError(f"{key} must be given once, got it in both over and the grid")
             if rules[key].positive and ends[0] == 0:
-                ends[0] = _JUST_ABOVE_ZERO
+                ends[0] = JUST_ABOVE_ZERO
             bounds[key] = rules[key].check(f"over.{key}", ends).tolist()
         if not bounds:
             raise ValueError("over must give bounds for at least one parameter, got none")

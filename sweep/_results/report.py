@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..kernels._core.parameters import JUST_ABOVE_ZERO
+
 if TYPE_CHECKING:
     import xarray as xr
 
@@ -19,8 +21,11 @@ _PLAIN = range(-4, 6)
 
 def _briefly(x: float, digits: int) -> str:
     """With any exponent as a paper has it: 8.3e7, not 8.3e+07."""
-    figure, _, power = f"{x:.{digits}g}".partition("e")
-    return f"{figure}e{int(power)}" if power else figure
+    text = f"{x:.{digits}g}"
+    figure, _, power = text.partition("e")
+    if not power:
+        return text
+    return f"{float(text):.0f}" if int(power) in _PLAIN else f"{figure}e{int(power)}"
 
 
 def to_its_error(value: float, error: float) -> tuple[Callable[[float], str], int]:
@@ -52,7 +57,7 @@ def _estimate(fit: "xr.Dataset", name: str, record: dict[str, Any], time_unit: s
 
     def end(x: float, bound: float) -> str:
         if x == bound:
-            return f"the bound {_briefly(x, 4)}"
+            return f"the bound {_briefly(0 if x == JUST_ABOVE_ZERO else x, 4)}"
         # An end that is far from the estimate, or near 0, has digits of its own.
         is_alike = error < abs(x) < 100 * max(abs(value), error)
         if is_alike:

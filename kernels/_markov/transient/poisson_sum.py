@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from ..._core.parameters import SMALLEST
 from ..._special import orders
-from ..._special.elementary import Pair, Real
+from ..._special.elementary import Real
 from ..._special.poisson import at_least, poisson
 from ..chains.graph import SparseProcess, take
 from .jump import jump, layout

@@ -92,7 +92,10 @@ class _Tracer:
         places = np.linspace(known[0], known[-1], KEPT_POINTS)
         if known.size == 1:
             return unit * np.sinh(places), 0 * places
-        drops = interpolate.pchip_interpolate(known, roots[firsts], places) ** 2 / 2
+        if self.middle in (low, high):  # from a bound it is the drop itself that rises linearly
+            drops = interpolate.pchip_interpolate(values, roots**2 / 2, unit * np.sinh(places))
+        else:
+            drops = interpolate.pchip_interpolate(known, roots[firsts], places) ** 2 / 2
         return unit * np.sinh(places), drops
 
 

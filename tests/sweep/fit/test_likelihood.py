@@ -137,6 +137,7 @@ def test_runs_that_are_all_censored_give_a_status_and_one_end():
     found = fit("erlang", "survival", data, censored="open", over={"lam": (0, 100)}, grid={"N": 1})
     assert found.status == 1 and "every run is censored" in found.notes
     close([found.lam_low, found.lam_high], [0, HALF_CHI_SQUARE / 20], 1e-5)
+    close(found.profile_drop, 20 * found.profile_value, 1e-5)
 
 
 @pytest.mark.thorough
@@ -215,6 +216,10 @@ def test_an_interval_whose_profile_levels_off():
 def test_a_report_writes_its_powers_of_ten_in_one_way():
     found = fit("erlang", "survival", {"t": [1e-9, 3e-9]}, over={"lam": (0, 1e12)}, grid={"N": 1})
     assert "lam = (5.0 ± 3.5)e8, 95% interval from 8.3e7 to 15.4e8" in found.report
+    over = {"lam": (0, 1e3), "mu": (0, 10)}
+    found = fit("erlang", "survival", {"t": [0, 0, 0]}, over=over, grid={"N": 1})
+    assert "from 530 to the bound 1000" in found.report
+    assert "from the bound 0 to the bound 10" in found.report
 
 
 def test_without_subjects_each_row_is_a_run_from_the_start():
