@@ -7,6 +7,7 @@ import argparse
 import json
 import os
 import platform
+import re
 import subprocess
 import sys
 from importlib.metadata import version
@@ -40,6 +41,9 @@ PARTS = {
     "gpu": gpu.report,
 }
 
+# XLA's CUDA compiler says this again and again where there is no GPU, whatever its log level.
+_NO_DRIVER = re.compile(r"^.*(before absl::InitializeLog|Could not find cuda drivers).*\n", re.M)
+
 
 def table(*header, rows):
     lines = [header, ["---"] * len(header), *rows]
@@ -69,9 +73,12 @@ def main():
             env=os.environ
             | {"JAX_COMPILATION_CACHE_DIR": "", "CLOGSWEEP_CACHE": "off"}
             | environment,
-            stdout=subprocess.PIPE,
-            check=True,
+            capture_output=True,
+            text=True,
+            check=False,
         )
+        sys.stderr.write(_NO_DRIVER.sub("", done.stderr))
+        done.check_returncode()
         return json.loads(done.stdout.splitlines()[-1])
 
     packages = ", ".join(
