@@ -162,6 +162,7 @@ print(compiled, found.throughput_limit.item() * eigenvalues[0])
 """
 
 
+@pytest.mark.thorough
 def test_processes_at_once_and_later_and_after_an_edit(tmp_path):
     package = tmp_path / "clogsweep"
     shutil.copytree(ROOT / "sweep", package)

@@ -54,6 +54,7 @@ def test_hitting_times_solve_the_first_step_equations():
         birth_death.hitting_time(births, deaths, 0, 4)
 
 
+@pytest.mark.thorough
 def test_transforms_match_quadrature():
     u, z, lam, tau = 0.9, 0.7, 0.6, 1.3
     nodes, weights = np.polynomial.legendre.leggauss(14)  # on each smooth stretch

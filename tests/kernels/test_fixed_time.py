@@ -56,6 +56,7 @@ def steady_n3(a, tau_b):
     return mp.re(arrivals / (arrivals / a + tau_b))
 
 
+@pytest.mark.thorough
 def test_three_particles_with_their_maximum_and_thresholds():
     grid = {"lam": [1e-6, 0.3, np.log(4), 2.9999, 3.0, 40.0, 1e6], "tau_b": 9.0, "N": 3}
     outputs = ["dthroughput_dlam", "throughput", "lam_at_max_throughput"]

@@ -9,6 +9,7 @@ from oracle import close
 from clogsweep import Chain, run
 
 
+@pytest.mark.thorough
 def test_a_derivative_goes_on_after_its_value_has_settled():
     def moves(state, switch):
         mode, n = state
@@ -31,6 +32,7 @@ def exits(lam, t):
     return oracle.count(moves, 3, t)
 
 
+@pytest.mark.thorough
 def test_slopes_of_the_variance_and_the_fano_factor_where_nothing_has_left():
     grid = {"lam": [0, 2], "mu_star": 0.5, "N": 2, "t": [0, 3]}
     result = run("circular", grid, ["dexited_variance_dlam", "dfano_dlam"])
@@ -51,6 +53,7 @@ def flipping(**measures):
     return Chain(lambda a: [(0, 1, a), (1, 0, 1)], **measures)
 
 
+@pytest.mark.thorough
 def test_a_count_whose_gains_and_losses_balance():
     chain = flipping(counts={"net": {(0, 1): 1, (1, 0): -1}})
     result = run(chain, {"a": 0.3, "t": [1e9, np.inf]}, ["cumulative_net", "net_variance"])
@@ -74,6 +77,7 @@ def test_signs_that_cancel_beyond_what_can_be_resolved_are_an_error():
         run(chain, {}, "cumulative_sign")
 
 
+@pytest.mark.thorough
 def test_the_highest_of_two_nearly_equal_peaks():
     rewards = np.zeros(121)
     rewards[[2, 100]] = 1, 6.79104

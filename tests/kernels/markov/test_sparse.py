@@ -30,6 +30,7 @@ def poisson(k, mean):
     return mp.exp(-mean) * mean**k / mp.factorial(k)
 
 
+@pytest.mark.thorough
 def test_in_time_beyond_the_reach_of_matrices():
     grid = {"lam": [0.5, 30.0], "mu": 0.01, "K": 4500, "t": [0, 1e-3, 2, 20]}
     outputs = ["dmany_dlam", "many", "dbusy_dt", "cumulative_busy", "probability", "left_variance"]
@@ -51,6 +52,7 @@ def test_a_chain_that_settles_is_followed_to_any_time():
     close(result.cumulative_busy, 40 * (result.t + np.expm1(-result.t)))
 
 
+@pytest.mark.thorough
 def test_a_stiff_chain_turns_to_matrices_and_times_may_be_paired():
     chain = Chain(
         lambda a: [(k, k + 1, a) for k in range(60)] + [(60, 61, 1e6)],

@@ -78,6 +78,7 @@ def test_each_state_has_its_own_crossing():
     close(result.lam_where_probability, [4, 0.25])
 
 
+@pytest.mark.thorough
 def test_whole_numbers_that_set_the_size():
     grid = {"lam": 1, "mu": 1, "level": [0.3, 0.22]}
     close(run(chains.queue(), grid, "K_where_lost").K_where_lost, [3, 4])

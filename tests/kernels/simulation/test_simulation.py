@@ -32,6 +32,7 @@ def agree(model, grid, outputs):
 
 
 @pytest.mark.parametrize("model", CASES)
+@pytest.mark.thorough
 def test_agrees_with_the_exact_kernels(model):
     grid, outputs = CASES[model]
     agree(model, {"lam": [0.8, 1.6]} | grid, outputs)

@@ -216,6 +216,7 @@ def test_someone_elses_picture_is_kept(cli, here):
     assert (here / "mine.png").read_text() == "mine"
 
 
+@pytest.mark.thorough
 def test_the_thirteen_figures(cli, here, drawn):
     cli("figures", "out")
     assert len(list(here.glob("out/*.png"))) == 13

@@ -43,6 +43,7 @@ def bucket():
     server.stop()
 
 
+@pytest.mark.thorough
 def test_run_verify_resume_and_extend(bucket, cli, evaluated):
     url = "s3://sweeps/a.zarr"
     assert run("circular", GRID, store=url).identical(run("circular", GRID))

@@ -29,6 +29,7 @@ def contents(store):
 
 
 @pytest.mark.parametrize("mode", ["create", "extend", "overwrite"])
+@pytest.mark.thorough
 def test_a_full_disk_at_every_write(mode, monkeypatch):
     def prepare(store):
         shutil.rmtree(store, ignore_errors=True)
