@@ -81,7 +81,8 @@ def test_in_time(seed, size, reward, integrated, by):
         chains = family.chains(reward, given)
         return Transient(chains=chains, t=given["t"], reward=reward, integrated=integrated)
 
-    times = np.linspace(0, 0.3, 5)[None]  # early enough that no route gives up
+    # A distribution takes more steps than a reward, so uniformisation hands it on sooner.
+    times = np.linspace(0, 1 if reward else 0.3, 5)[None]
     given = {"a": np.array([[0.0], [1.0], [3.0]]), "t": Times.inspect(times)}
     routes = general_routes(pose(given))
     assert len(routes) == (4 if size == LARGE else 3)

@@ -202,7 +202,6 @@ def test_states_seen_at_irregular_times_with_exact_deaths():
     assert abs(found.seen_share - found.expected_share).max() < 0.25
 
 
-@pytest.mark.thorough
 def test_an_interval_whose_profile_levels_off():
     looks = {"t": [0, 1, 1, 2], "state": [0, 1, 1, 0], "who": [1] * 4}
     keys = {"subject": "who", "over": {"lam": (0, 1e3)}, "grid": {"N": 1}}
@@ -222,6 +221,7 @@ def test_a_report_writes_its_powers_of_ten_in_one_way():
     assert "from the bound 0 to the bound 10" in found.report
 
 
+@pytest.mark.thorough
 def test_without_subjects_each_row_is_a_run_from_the_start():
     data = {"t": [1, 1, math.inf, math.inf], "state": [0, 1, 0, 1], "runs": [60, 40, 50, 50]}
     found = fit(
