@@ -37,20 +37,22 @@ def measure_first(device):
     return {name: statistics.median(taken) for name, taken in times.items()}
 
 
+def _printed_by(script, cache, *arguments):
+    """The numbers that a module prints, when it is run as a script with this cache."""
+    command = [sys.executable, script.__file__, *map(str, arguments)]
+    environment = os.environ | {"CLOGSWEEP_CACHE": cache}
+    done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
+    return [float(seconds) for seconds in done.stdout.split()]
+
+
 def measure_questions(_device):
     """Each question with an empty cache, and then in new processes with other values."""
-
-    def wait(name, scale, cache):
-        command = [sys.executable, questions.__file__, name, str(scale)]
-        environment = os.environ | {"CLOGSWEEP_CACHE": cache}
-        done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
-        return [float(seconds) for seconds in done.stdout.split()]
-
     found = {}
     for name in questions.QUESTIONS:
         with tempfile.TemporaryDirectory() as cache:
-            first, _ = wait(name, 1, cache)
-            later, warm = zip(*(wait(name, x, cache) for x in (1.1, 1.2, 1.3)), strict=True)
+            first, _ = _printed_by(questions, cache, name, 1)
+            again = [_printed_by(questions, cache, name, scale) for scale in (1.1, 1.2, 1.3)]
+        later, warm = zip(*again, strict=True)
         found[name] = [first, statistics.median(later), statistics.median(warm)]
     means = map(statistics.geometric_mean, zip(*found.values(), strict=True))
     return found | {"their geometric mean": list(means)}
@@ -60,10 +62,8 @@ def measure_headline(_device, name):
     """From starting Python to the answer, with an empty cache and with a full one, and warm."""
 
     def wait(cache):
-        command, start = [sys.executable, headlines.__file__, name], time.time()
-        environment = os.environ | {"CLOGSWEEP_CACHE": cache}
-        done = subprocess.run(command, env=environment, stdout=subprocess.PIPE, check=True)
-        answered, warm = map(float, done.stdout.split())
+        start = time.time()
+        answered, warm = _printed_by(headlines, cache, name)
         return answered - start, warm
 
     with tempfile.TemporaryDirectory() as cache:

@@ -161,6 +161,13 @@ def expected_reward(
     return total * jnp.where(wanted & ((enough < jnp.inf) | (steps(jumps, True) < k)), 1, jnp.nan)
 
 
+class _Forwards(NamedTuple):
+    k: Array
+    p: Array
+    total: Array
+    is_summed: Array
+
+
 def _is_summed(k: Array, mean: Array, before: Array, p: Array, total: Array) -> Array:
     """Whether the terms from k on, the first of which is p, add nothing to any state's total.
 
@@ -181,17 +188,18 @@ def distribution(process: SparseProcess, rate: Array, jumps: Array, most: Real) 
     # The sum for the last time is the slowest to converge.
     last, last_index = lax.stop_gradient(jumps.max(0)), jnp.argmax(jumps, 0)[None, None]
 
-    def run(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        k, p, total, _ = state
+    def run(walk: _Forwards) -> _Forwards:
+        k, p, total, _ = walk
         p, terms = lax.scan(lambda p, _: (step(p), p), p, length=STEPS)
         total = weights.add(total, k, terms, len(total))
         at_last = jnp.take_along_axis(total.reshape(-1, *shape), last_index, 0)[0]
         is_summed = _is_summed(k + STEPS, last, terms[-1], p, at_last)
         # Where a rate is 0, a derivative reaches states that the value does not.
-        return k + STEPS, p / p.sum(0), total, is_summed & ~orders.is_differentiated(at_last)
+        is_summed &= ~orders.is_differentiated(at_last)
+        return _Forwards(k + STEPS, p / p.sum(0), total, is_summed)
 
     enough = steps(last.max(), distribution=True)
     nothing = jnp.zeros((*weights.means.shape[:2], *shape))
-    first = jnp.zeros(()), process.start, nothing, jnp.array(False)
-    _, _, total, _ = lax.while_loop(lambda state: (state[0] < enough) & ~state[3], run, first)
+    first = _Forwards(jnp.zeros(()), process.start, nothing, jnp.array(False))
+    total = lax.while_loop(lambda walk: (walk.k < enough) & ~walk.is_summed, run, first).total
     return total.reshape(-1, *shape)[: len(jumps)] * jnp.where(wanted, 1, jnp.nan)[:, None]
