@@ -56,9 +56,11 @@ def models(model: "str | Chain | Schedule | None" = None) -> str:
         >>> print(clogsweep.models("erlang").splitlines()[0])
         erlang: the M/M/N/N loss queue, which fills but never blocks
     """
+    from ._execute.devices import on_the_host
     from ._request import MODELS, find_model
 
-    chosen = [find_model(model, {})] if model else MODELS.values()
+    with on_the_host():
+        chosen = [find_model(model, {})] if model else MODELS.values()
     lines = [line for found in chosen for line in _described(found, bool(model))]
     if any(found.simulated for found in chosen):
         lines.append("* also with method=simulate")

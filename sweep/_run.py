@@ -5,9 +5,7 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
-
-from ._execute.devices import host
+from ._execute.devices import on_the_host
 from ._execute.estimate import estimate, report
 from ._execute.executor import Executor
 from ._execute.tasks import Backlog, Memory, Target, Work
@@ -85,8 +83,7 @@ def run(
 
 @contextlib.contextmanager
 def planning() -> Iterator[None]:
-    """Reading and checking a chain runs small programs, which must not claim a GPU."""
-    with stage("planning"), jax.default_device(host()):
+    with stage("planning"), on_the_host():
         yield
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ._execute.devices import on_the_host
 from ._input import parse
 from ._input.stages import read_stages
 from ._request import MODELS, Source, find_model, for_one_run
@@ -56,7 +57,8 @@ class Schedule:
     """
 
     def __init__(self, model: str | Chain, stages: Any, repeat: bool = False) -> None:
-        base = find_model(model, {})
+        with on_the_host():
+            base = find_model(model, {})
         declared = scheduled.declared_by(base)
         if not any(kernel.traits.recipe for kernel in base.outputs.values()):
             able = (name for name, known in MODELS.items() if scheduled.declared_by(known))

@@ -68,6 +68,9 @@ def compilations(tmp_path, monkeypatch):
     """The programs that JAX compiles from now on, with none on disk to begin with."""
     import jax
 
+    from clogsweep.kernels._core.program import LOADED
+
+    LOADED.clear()
     monkeypatch.setenv("CLOGSWEEP_CACHE", str(tmp_path / "programs"))
     seen = []
 

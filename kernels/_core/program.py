@@ -1,4 +1,4 @@
-"""A function that is compiled once for each kind of arguments, and kept on disk."""
+"""A function that is compiled once for each kind of arguments, and kept in memory and on disk."""
 
 import contextlib
 import functools
@@ -6,8 +6,9 @@ import pickle
 import re
 import secrets
 import threading
+import weakref
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,32 @@ from jax.experimental import serialize_executable
 
 from . import cache, hardware, toolchain
 from .fingerprint import fingerprint, of_program
+from .memory import Recent
 from .parameters import is_traced
+
+# The programs that are loaded, by what they compute, so that equal ones are one. A program takes
+# up to one memory map for each 2 kB of its saved form, and Linux ends a process at 65,530 maps.
+# This bound is a quarter of those. A few stay whatever their size, since one run may need several.
+LOADED = Recent[Any](capacity=2**25, fewest=8)
+
+# Even an empty program takes as many maps as one of this many bytes.
+_LEAST_BYTES = 2**16
+
+# The kinds of arguments for which a `Program` remembers the key. It finds any other anew.
+_MOST_KINDS = 256
+
+# Threads that need the same program wait for one compilation.
+_locks: weakref.WeakValueDictionary[Hashable, Any] = weakref.WeakValueDictionary()
+_finding_lock = threading.Lock()
+
+
+class _Kind(NamedTuple):
+    """All that a program depends on, of its arguments and of where it runs."""
+
+    structure: Any
+    shapes: tuple[tuple[tuple[int, ...], Any], ...]
+    device: Any
+    memory: int
 
 
 @functools.cache
@@ -39,9 +65,11 @@ def _unpacked(content: bytes, device: Any) -> Any:
 
 
 def _packed(compiled: Any) -> bytes | None:
-    """None for a program that calls back into Python, which means nothing in another process."""
-    content = pickle.dumps(serialize_executable.serialize(compiled))
-    return None if re.search(rb"python_\w+_callback", content) else content
+    """None for a program that cannot be saved, or that calls back into Python."""
+    with contextlib.suppress(Exception):  # JAX has no one error for that
+        content = pickle.dumps(serialize_executable.serialize(compiled))
+        return None if re.search(rb"python_\w+_callback", content) else content
+    return None
 
 
 class Program:
@@ -61,8 +89,7 @@ class Program:
     ) -> None:
         self._function, self._meaning, self._options = function, meaning, dict(options or {})
         self._compiling, self._for_tracers = compiling, jax.jit(function)
-        self._ready: dict[Hashable, Any] = {}
-        self._locks: dict[Hashable, threading.Lock] = {}
+        self._keys = Recent[str](_MOST_KINDS)
 
     def __call__(self, *arguments: Any) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
@@ -70,51 +97,58 @@ class Program:
             return self._for_tracers(*arguments)
         leaves = [x if hasattr(x, "dtype") else np.asarray(x) for x in leaves]
         shapes = tuple((x.shape, x.dtype) for x in leaves)
-        kind = structure, shapes, hardware.current_device(), hardware.accelerator_memory()
-        if kind not in self._ready:
-            # Threads that meet a new kind together wait for one compilation.
-            with self._locks.setdefault(kind, threading.Lock()), jax.core.eval_context():
-                if kind not in self._ready:
-                    self._ready[kind] = self._load_or_compile(self._meaning(*arguments), *kind)
-        return self._ready[kind](*leaves)
+        kind = _Kind(structure, shapes, hardware.current_device(), hardware.accelerator_memory())
+        compiled = self._loaded(self._keys.get(kind))
+        if compiled is None:
+            with jax.core.eval_context():
+                key = self._keys.get(kind) or self._keys.keep(kind, self._key(arguments, kind))
+                with _finding_lock:
+                    lock = _locks.setdefault(key, threading.RLock())
+                with lock:
+                    compiled = self._loaded(key) or self._load_or_compile(key, kind)
+        return compiled(*leaves)
 
-    def _trace(self, structure: Any, shapes: Any, suffix: str = "") -> Any:
+    def _loaded(self, key: str | None) -> Any:
+        return LOADED.get(key) or LOADED.get((key, self))
+
+    def _trace(self, kind: _Kind, suffix: str = "") -> Any:
         """The function of the leaves alone, since their structure could not be pickled."""
 
         def flat(*leaves: Any) -> Any:
-            return self._function(*jax.tree.unflatten(structure, leaves))
+            return self._function(*jax.tree.unflatten(kind.structure, leaves))
 
         flat.__name__ = self._function.__name__ + suffix  # by which JAX's logs know it
-        return jax.jit(flat).trace(*(jax.ShapeDtypeStruct(*x) for x in shapes))
+        return jax.jit(flat).trace(*(jax.ShapeDtypeStruct(*x) for x in kind.shapes))
 
-    def _compile(self, structure: Any, shapes: Any, suffix: str = "") -> Any:
-        with self._compiling():
-            options = {key: x for key, x in self._options.items() if _exists(key, x)}
-            return self._trace(structure, shapes, suffix).lower().compile(options)
-
-    def _load_or_compile(
-        self, meaning: str | None, structure: Any, shapes: Any, device: Any, memory: int
-    ) -> Any:
-        folder = cache.usable_folder()
-        if folder is None or not toolchain.source_is_as_imported():
-            return self._compile(structure, shapes)
+    def _key(self, arguments: tuple[Any, ...], kind: _Kind) -> str:
+        meaning = self._meaning(*arguments)
         if meaning is None:
-            traced = self._trace(structure, shapes)
+            traced = self._trace(kind)
             meaning = f"{of_program(traced.jaxpr)} {traced.out_tree}"
-        details = structure, shapes, memory, sorted(self._options.items())
-        key = fingerprint([meaning, *map(str, details), *toolchain.describe(device)])
-        content = cache.read(folder, key)
-        # JAX has no one error for a program that it cannot load or save. Either costs only time.
-        with contextlib.suppress(Exception):
-            if content:
-                return _unpacked(content, device)
+        details = kind.structure, kind.shapes, kind.memory, sorted(self._options.items())
+        return fingerprint([meaning, *map(str, details), *toolchain.describe(kind.device)])
+
+    def _compile(self, kind: _Kind) -> Any:
         # What JAX takes from a cache of its own is saved without its machine code, and fails when
         # it is run. A name that JAX has never seen makes it compile.
-        has_own_cache = jax.config.values["jax_compilation_cache_dir"]
+        has_own_cache = jax.config.values["jax_compilation_cache_dir"] and cache.location()
         suffix = f"_{secrets.token_hex(8)}" if has_own_cache else ""
-        compiled = self._compile(structure, shapes, suffix)
+        with self._compiling():
+            options = {key: x for key, x in self._options.items() if _exists(key, x)}
+            return self._trace(kind, suffix).lower().compile(options)
+
+    def _load_or_compile(self, key: str, kind: _Kind) -> Any:
+        folder = cache.usable_folder() if toolchain.source_is_as_imported() else None
+        content = cache.read(folder, key) if folder else None
+        # JAX has no one error for a program that it cannot load, which costs only time.
         with contextlib.suppress(Exception):
-            content = _packed(compiled)
-            if content and toolchain.source_is_as_imported():
-                cache.write(folder, key, content)
-        return compiled
+            if content:
+                size = max(len(content), _LEAST_BYTES)
+                return LOADED.keep(key, _unpacked(content, kind.device), size)
+        compiled = self._compile(kind)
+        content = _packed(compiled)
+        if content is None:  # its key does not fix the Python that it calls, so it is not shared
+            return LOADED.keep((key, self), compiled, LOADED.capacity // LOADED.fewest)
+        if folder and toolchain.source_is_as_imported():
+            cache.write(folder, key, content)
+        return LOADED.keep(key, compiled, max(len(content), _LEAST_BYTES))

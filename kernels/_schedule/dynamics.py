@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from .._core.autodiff import Arguments, shape_of
+from .._core.memory import kept_with_first_argument
 from .._core.parameters import Times, is_traced
 from .._markov import solving
 from .._markov.chains.batching import Chains, interleave, map_blocks, share_an_axis
@@ -50,7 +51,7 @@ class _Block(NamedTuple):
         return self._replace(width=chains)
 
 
-@functools.lru_cache(maxsize=32)
+@kept_with_first_argument(most=8)
 def _with_clock_edges(graph: Graph) -> Graph:
     states = np.arange(graph.size)
     ends = np.append(graph.sources, states), np.append(graph.targets, states + graph.size)

@@ -1,6 +1,5 @@
 """The model that a schedule makes of another."""
 
-import functools
 import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -12,6 +11,7 @@ import numpy as np
 from .._core.autodiff import Arguments
 from .._core.digest import Digest
 from .._core.kernel import Kernel, standard_settings
+from .._core.memory import kept_with_first_argument
 from .._core.parameters import Parameter, is_traced
 from .._model import Model
 from . import gain, outputs
@@ -131,7 +131,7 @@ class ScheduledModel(Model):
         )
 
 
-@functools.lru_cache(maxsize=32)
+@kept_with_first_argument(most=8)
 def model(base: Model, stages: Stages, record: str) -> Model:
     """The same model, and so the same compiled code, for as long as the schedule is the same."""
     return ScheduledModel(base, stages, record)

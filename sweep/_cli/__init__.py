@@ -188,8 +188,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     console.take_over(_farewell(sys.argv[1:]))
     status = _status(sys.argv[1:])
-    if status == console.INTERRUPTED or any(
-        t.name == "clogsweep" for t in threading.enumerate() if status
-    ):
+    # A failure may leave threads in XLA, or reads in Zarr, which would complain as Python ends.
+    may_be_busy = any(thread.name in ("clogsweep", "zarr_io") for thread in threading.enumerate())
+    if status == console.INTERRUPTED or (status and may_be_busy):
         console.leave(status)
     return status

@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import io
+import logging
 import os
 import signal
 import sys
@@ -56,6 +57,8 @@ def take_over(farewell: str) -> None:
     """Set up a process that is the command's own."""
     # Leaving in haste leaves semaphores to multiprocessing's tracker, which frees them and warns.
     os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
+    # Once one chunk has failed, asyncio reports each read that Zarr had begun beside it.
+    logging.getLogger("asyncio").disabled = True
     codecs.register_error("clogsweep", _spell_out)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper) and not stream.encoding.lower().startswith("utf"):

@@ -12,7 +12,7 @@ from typing import Any
 from .._store.folder import LockLost
 from .._system.progress import stage
 from . import dask_worker
-from .devices import find_devices
+from .devices import find_devices, on_the_host
 from .evaluate import Values
 from .tasks import Task, Work
 
@@ -21,13 +21,18 @@ _LOOPBACK = "127.0.0.1"
 # How often a tile is tried again, on any worker, before its error ends the run.
 _RETRIES = 3
 
+# Seconds between looks at the workers while no tile arrives, and how many such looks in a row must
+# find them all paused. Dask resumes a worker within seconds if it can free any memory.
+_BETWEEN_LOOKS, _PAUSED_LOOKS = 1.0, 20
+
 _REMEDY = "run the same command again, which goes on from here"
 
 
 def _do(work: Work, task: Task, device: str, turn: int) -> tuple[Task, Values]:
     devices = find_devices(device)
-    values = work.produce(task, devices[turn % len(devices)])
-    work.put(task, values)
+    with on_the_host():  # where the worker reads the chain
+        values = work.produce(task, devices[turn % len(devices)])
+        work.put(task, values)
     return task, {} if work.target.shared else values
 
 
@@ -57,6 +62,7 @@ def _client(scheduler: Any, workers: int) -> Iterator[Any]:
                 cluster = distributed.LocalCluster(
                     n_workers=workers,
                     threads_per_worker=1,
+                    memory_limit=0,  # Dask would pause a worker for good, since XLA frees nothing
                     host=_LOOPBACK,
                     dashboard_address=f"{_LOOPBACK}:0",
                     worker_dashboard_address=f"{_LOOPBACK}:0",
@@ -99,6 +105,24 @@ def _explained(work: Work) -> Iterator[None]:
         ) from None
 
 
+def _next_finished(client: Any, running: Any) -> Any:
+    """The next future that is done, unless the workers have stopped for lack of memory."""
+    paused_looks = 0
+    while not running.has_ready():
+        with running.thread_condition:
+            if running.thread_condition.wait_for(running.has_ready, _BETWEEN_LOOKS):
+                break
+        workers = client.scheduler_info(n_workers=-1)["workers"].values()
+        all_paused = {worker["status"] for worker in workers} == {"paused"}
+        paused_looks = paused_looks + 1 if all_paused else 0
+        if paused_looks >= _PAUSED_LOOKS:
+            raise OSError(
+                "Dask has paused every worker for its use of memory, which XLA cannot give back; "
+                f"give each at least 2 GB, or memory_limit=0, and {_REMEDY}"
+            )
+    return next(running)
+
+
 def execute(
     work: Work,
     tasks: Iterable[Task],
@@ -130,7 +154,7 @@ def execute(
                     running.add(client.submit(_do, *arguments, pure=False, retries=_RETRIES))
                 if running.is_empty():
                     return
-                work.put(*next(running).result())
+                work.put(*_next_finished(client, running).result())
                 tick()
         finally:
             with contextlib.suppress(Exception):

@@ -1,7 +1,6 @@
 """The program that computes a tile of a kernel."""
 
 import functools
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -13,6 +12,7 @@ from .._system.progress import stage
 from ..kernels._core import hardware
 from ..kernels._core.autodiff import Arguments
 from ..kernels._core.kernel import Kernel, standard_settings
+from ..kernels._core.memory import kept_with_first_argument
 from ..kernels._core.program import Program
 from .devices import host
 
@@ -25,10 +25,8 @@ ONE_CORE = {
 # (xla_cpu_use_fusion_emitters=False compiles faster still, but its nested loops can hang.)
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
-_finding = threading.Lock()
 
-
-@functools.lru_cache(maxsize=128)
+@kept_with_first_argument(most=8)
 def _program(
     kernel: Kernel, outputs: tuple[str, ...], cpu: bool, small: bool
 ) -> Callable[..., Any]:
@@ -51,7 +49,7 @@ def compute(job: Job, arguments: Arguments, device: Any) -> dict[str, Array]:
     """A job's outputs. One that was planned for a CPU stays there, whichever device is offered."""
     if not job.memory and device.platform != "cpu":
         device = host()
-    with _finding:  # so that threads which start together get the same one
-        program = _program(job.kernel, job.outputs, device.platform == "cpu", job.small)
+    program = _program(job.kernel, job.outputs, device.platform == "cpu", job.small)
     with standard_settings(), jax.default_device(device), hardware.shaped_for(job.memory):
-        return program(arguments)
+        # A result that could not be allocated raises here. Reading it unchecked ends the process.
+        return jax.block_until_ready(program(arguments))

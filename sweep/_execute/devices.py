@@ -1,5 +1,7 @@
 """Finding the devices to compute on."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -36,3 +38,10 @@ def host() -> Any:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return jax.local_devices()[0]
+
+
+@contextlib.contextmanager
+def on_the_host() -> Iterator[None]:
+    """Reading and checking a chain runs small programs, which must not claim a GPU."""
+    with jax.default_device(host()):
+        yield

@@ -1,6 +1,7 @@
 """Computing a tile, and computing again the points where its route fails."""
 
 import functools
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -30,9 +31,11 @@ def call(job: Job, selection: Selection, device: Any, wanted: Any = EVERY_POINT)
     """What the kernel gives, unchecked. If an accelerator has no room for it, it goes in halves."""
     try:
         return _call_once(job, selection, device, wanted)
-    except jax.errors.JaxRuntimeError as error:
-        if not job.memory or "RESOURCE_EXHAUSTED" not in str(error):
+    except (jax.errors.JaxRuntimeError, ValueError) as error:  # on a first call, and on later ones
+        if not re.search("RESOURCE_EXHAUSTED|Out of memory", str(error)):
             raise
+        if not job.memory:
+            raise MemoryError(f"a tile of {job.outputs[0]} does not fit in memory") from error
     halves = Halves.of(job, selection, wanted)
     smaller = replace(job, memory=job.memory // 2 or 1, fixed_tile=job.tile)
     first, second = (call(smaller, part, device, points) for part, points in halves.parts)

@@ -3,8 +3,12 @@
 XLA cannot be interrupted, so it is called only on threads that Ctrl-C can leave behind.
 """
 
+import atexit
 import collections
 import functools
+import os
+import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -18,6 +22,22 @@ _GRACE = 1.0
 
 _mine = threading.local()
 
+_NAME = "clogsweep"
+
+
+@atexit.register
+def _wait_for_xla() -> None:
+    """Python aborts if a thread comes back from XLA while the interpreter is being taken down."""
+    try:
+        for thread in [thread for thread in threading.enumerate() if thread.name == _NAME]:
+            thread.join(_GRACE)
+            if thread.is_alive():
+                print("clogsweep: waiting for XLA to finish; Ctrl-C ends it now", file=sys.stderr)
+                thread.join()
+    except KeyboardInterrupt:
+        sys.stdout.flush()
+        os._exit(128 + signal.SIGINT)
+
 
 def _settle(future: Future[T], action: Callable[[], T]) -> None:
     try:
@@ -28,7 +48,7 @@ def _settle(future: Future[T], action: Callable[[], T]) -> None:
 
 def _in_background(action: Callable[[], T]) -> Future[T]:
     future: Future[T] = Future()
-    threading.Thread(target=_settle, args=(future, action), name="clogsweep", daemon=True).start()
+    threading.Thread(target=_settle, args=(future, action), name=_NAME, daemon=True).start()
     return future
 
 

@@ -13,12 +13,13 @@ from .._execute.compiling import ONE_CORE
 from .._system.progress import stage
 from ..kernels._core.autodiff import Arguments
 from ..kernels._core.kernel import Kernel
+from ..kernels._core.memory import kept_with_first_argument
 from ..kernels._core.program import Program
 
 _compiling = functools.partial(stage, "compiling")
 
 
-@functools.lru_cache(maxsize=32)
+@kept_with_first_argument(most=8)
 def program(kernel: Kernel, names: tuple[str, ...]) -> Program:
     """From the values of the parameters named, and the other arguments: the Jacobian and values."""
 

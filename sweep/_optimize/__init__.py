@@ -1,16 +1,20 @@
 """`clogsweep.optimize`: gradient-based choice of parameters, over a grid of the others."""
 
+import inspect
 import os
 from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
 
-from .._run import run
+from .._input import parse
+from .._run import planning, run
 from .._schedule import Schedule
 from ..kernels._chain import Chain
 from .goal import Objective
 from .problem import Optimization
+
+_OPTIONS = inspect.signature(run).parameters.keys() - {"outputs"}
 
 
 def optimize(
@@ -51,5 +55,13 @@ def optimize(
         >>> print(f"{best.lam:.4f} {best.objective:.4f}")
         0.3333 0.1250
     """
-    problem = Optimization(model, objective, over, grid, minimize, starts, steps)
+    for key in options.keys() - _OPTIONS:
+        if key == "outputs":
+            raise ValueError(
+                f"outputs must be left out with optimize, got {parse.brief(options[key])}; pass "
+                "the optimum to run as points"
+            )
+        raise TypeError(f"optimize() got an unexpected keyword argument {key!r}")
+    with planning():
+        problem = Optimization(model, objective, over, grid, minimize, starts, steps)
     return run(problem, grid, problem.outputs, store, **options)  # type: ignore[arg-type]

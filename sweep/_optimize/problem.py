@@ -1,9 +1,8 @@
 """The optimum of an objective, as a bounded problem."""
 
-import contextlib
 import functools
 import math
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
@@ -50,19 +49,7 @@ class Optimization:
         self.outputs = [*box.names, "objective", "status"]
 
     def _model(self, grid: Mapping[str, np.ndarray], wanted: Collection[str] = ()) -> Model:
-        """The same model, and so the same compiled code, for as long as the problem is the same."""
-        optimum = _Optimum(find_model(self.source, grid), self.goal, self.sign, self.search)
-        program = optimum.program(grid)
-        if program is None:
-            return optimum.model
-        known = _kept(optimum.base, program, self.sign, self.search).setdefault("optimum", optimum)
-        known.goal = self.goal  # the earlier function may close over variables that have changed
-        return known.model
-
-
-@functools.lru_cache(maxsize=64)
-def _kept(*_key: Hashable) -> dict[str, "_Optimum"]:
-    return {}
+        return _Optimum(find_model(self.source, grid), self.goal, self.sign, self.search).model
 
 
 class _Optimum(Problem):
@@ -107,12 +94,6 @@ class _Optimum(Problem):
             for key, rule in self.rules.items()
             if rule.sizes
         }
-
-    def program(self, grid: Mapping[str, np.ndarray]) -> str | None:
-        """What the objective computes, if that can be told yet. If not, the checks will say why."""
-        with contextlib.suppress(Exception):
-            return self.goal.program(self.base, self._sizes(grid))
-        return None
 
     def identity(self, grid: Mapping[str, np.ndarray]) -> dict[str, Digest]:
         sense = "maximise" if self.sign > 0 else "minimise"

@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 from matplotlib.figure import Figure
 
+from .._execute.devices import on_the_host
 from .._schedule import Schedule
 from .._store.reading import open as open_store
 from .._system.progress import stage
@@ -70,6 +71,7 @@ def sorted_keys(keys: Mapping[str, Any], dataset: xr.Dataset) -> dict[str, Any]:
 
 
 @stage("drawing")
+@on_the_host()
 def picture(
     dataset: xr.Dataset, given: Mapping[str, Any], model: Any = None, trusted: bool = True
 ) -> tuple[str, Figure]:

@@ -1,10 +1,12 @@
 """Compiled programs are kept on disk. That is never wrong, and never fatal."""
 
 import errno
+import gc
 import os
 import shutil
 import subprocess
 import sys
+import weakref
 from pathlib import Path
 
 import jax
@@ -13,9 +15,9 @@ import pytest
 from conftest import ROOT
 from oracle import close
 
-from clogsweep import Chain, fit, optimize, run
+from clogsweep import Chain, Schedule, fit, optimize, run
 from clogsweep.kernels._core import cache, toolchain
-from clogsweep.kernels._core.program import Program
+from clogsweep.kernels._core.program import LOADED, Program
 
 X = np.arange(3.0)
 
@@ -31,6 +33,7 @@ def compiles(x64):
     """Whether a program that is new to this process has to be compiled. It must be right anyway."""
 
     def answer(meaning="doubling"):
+        LOADED.clear()
         traced = []
         program = Program(lambda x: traced.append(1) or 2 * x, lambda _: meaning)
         assert program(X).tolist() == [0, 2, 4]
@@ -145,9 +148,42 @@ def test_so_are_fits_and_optima():
             close(best.a, (back / price) ** 0.5 - back, 1e-7)
 
 
+def test_equal_programs_are_one_even_without_a_folder(compilations, monkeypatch):
+    monkeypatch.setenv("CLOGSWEEP_CACHE", "off")
+    for again in (False, True):
+        compilations.clear()
+        close(run(lamp(), {"a": 3}).lit, 0.75)
+        assert bool(compilations) != again
+
+
+def test_the_programs_in_memory_are_bounded_by_their_size(x64, monkeypatch):
+    LOADED.clear()
+    monkeypatch.setattr(LOADED, "capacity", 3 * 2**16)
+    monkeypatch.setattr(LOADED, "fewest", 1)
+    programs = [Program(lambda x, k=k: k * x, lambda _, k=k: f"times {k}") for k in range(6)]
+    alive = []
+    for program in programs:
+        program(X)
+        alive.append(weakref.ref(next(reversed(LOADED._kept.values()))[0]))
+    gc.collect()
+    assert [reference() is not None for reference in alive] == [False] * 3 + [True] * 3
+    assert programs[2](X).tolist() == [0, 2, 4]
+
+
+def test_nothing_keeps_a_chain_that_its_user_has_let_go():
+    chain = lamp()
+    run(Schedule(chain, [{"duration": 1}, {"a": 0}]), {"a": 1, "t": 2})
+    model = weakref.ref(chain._for_one_run()._model({}))
+    del chain
+    gc.collect()
+    assert model() is None
+
+
 def test_a_program_that_calls_python_is_not_kept(x64, folder):
     program = Program(lambda x: jax.pure_callback(np.negative, x, x), lambda _: "negating")
     assert program(X).tolist() == [0, -1, -2] and not list(folder.iterdir())
+    other = Program(lambda x: jax.pure_callback(np.square, x, x), lambda _: "negating")
+    assert other(X).tolist() == [0, 1, 4]
 
 
 SCRIPT = """

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from ..._core.autodiff import Arguments, shape_of
 from ..._core.kernel import standard_settings
+from ..._core.memory import Recent
 from ..._core.parameters import Count
 from ..._core.program import Program
 from .batching import Chains
@@ -38,11 +39,6 @@ def check_size(size: int, arguments: Arguments) -> None:
         )
 
 
-def _with_newest(kept: dict[Any, Any], key: Any, value: Any, most: int) -> dict[Any, Any]:
-    """A new dictionary, since other threads may be reading the old one."""
-    return dict(list(kept.items())[1 - most :]) | {key: value}
-
-
 class Outline(NamedTuple):
     """What is known of a chain before its real parameters are."""
 
@@ -60,15 +56,16 @@ class Family:
         size: Callable[[Arguments], int] | None,
     ) -> None:
         self.describe, self.names, self.size = describe, names, size
-        self._fastest: dict[Any, np.ndarray] = {}
-        self._outlines: dict[Any, Outline] = {}
+        self._fastest = Recent[np.ndarray](_MOST_FASTEST)
+        self._outlines = Recent[Outline](_MOST_OUTLINES)
 
     def outline(self, arguments: Arguments) -> Outline:
         """The outline depends only on the bounds of the whole numbers."""
         own = {key: arguments[key] for key in self.names}
         key = jax.tree.structure(own)
-        if key in self._outlines:
-            return self._outlines[key]
+        known = self._outlines.get(key)
+        if known is not None:
+            return known
         found = []
 
         def note(block: Arguments) -> None:
@@ -79,8 +76,7 @@ class Family:
         block = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1,), x.dtype), own)
         with standard_settings():
             jax.eval_shape(note, block)
-        self._outlines = _with_newest(self._outlines, key, found[0], _MOST_OUTLINES)
-        return found[0]
+        return self._outlines.keep(key, found[0])
 
     def _graph(self, arguments: Arguments) -> Graph:
         return self.outline(arguments).graph
@@ -110,11 +106,12 @@ class Family:
         """Planning asks for the same points again and again."""
         leaves, structure = jax.tree.flatten(points)
         key = structure, *(x.tobytes() for x in leaves)
-        if key not in self._fastest:
-            with standard_settings(), jax.core.eval_context():
-                found = self._largest_exits(points, np.zeros(shape_of(points) or 1))
-            self._fastest = _with_newest(self._fastest, key, np.asarray(found), _MOST_FASTEST)
-        return self._fastest[key]
+        known = self._fastest.get(key)
+        if known is not None:
+            return known
+        with standard_settings(), jax.core.eval_context():
+            found = self._largest_exits(points, np.zeros(shape_of(points) or 1))
+        return self._fastest.keep(key, np.asarray(found))
 
     def chains(self, reward: str | None, arguments: Arguments) -> Chains:
         own = {key: arguments[key] for key in self.names}

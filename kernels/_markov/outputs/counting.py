@@ -14,6 +14,7 @@ from jax import Array
 
 from ..._core.autodiff import Arguments
 from ..._core.kernel import Kernel, Traits, relative_noise
+from ..._core.memory import kept_with_first_argument
 from ..._special.elementary import not_negative
 from ..chains.description import Description
 from ..chains.graph import Graph, take
@@ -26,7 +27,7 @@ from .dynamics import Dynamics, Recipe
 CHANCE = 2.0**-130
 
 
-@functools.lru_cache(maxsize=32)
+@kept_with_first_argument(most=8)
 def _copies(graph: Graph, counted: bytes, count: int) -> Graph:
     n, some = graph.size, np.frombuffer(counted, bool)
     within = [(graph.sources + k * n, graph.targets + k * n) for k in range(count + 1)]

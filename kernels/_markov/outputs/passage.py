@@ -13,6 +13,7 @@ from jax import Array
 
 from ..._core.autodiff import Arguments
 from ..._core.kernel import Events, Kernel, Traits
+from ..._core.memory import kept_with_first_argument
 from ..._special.elementary import safe
 from .. import solving
 from ..chains.description import Description
@@ -28,7 +29,7 @@ class _Stopped(NamedTuple):
     places: np.ndarray  # of the whole graph's states
 
 
-@functools.lru_cache(maxsize=32)
+@kept_with_first_argument(most=8)
 def _stop(graph: Graph, target: bytes, origins: bytes) -> _Stopped:
     """Merge the target into one state, and drop those that can only be reached through it."""
     inside, n = np.frombuffer(target, bool), graph.size

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._core import loops
+from ..._core.memory import kept_with_first_argument
 from ..._special.elementary import TINY, Pair, power_of_two, safe, unbounded
 from ..chains.batching import Chains
 from ..chains.graph import Graph, SparseProcess, constant, take
@@ -56,7 +57,7 @@ class Fronts(NamedTuple):
     shape: tuple[int, int]
 
 
-@functools.lru_cache(maxsize=32)
+@kept_with_first_argument(most=8)
 def fronts(graph: Graph) -> Fronts:
     order = ordering(graph)
     # Larger blocks make better matrix products, and add their own size to each side of the front.

@@ -5,7 +5,6 @@ the target of a passage, is sent back from those to its start. By the renewal-re
 1996), where it ends and what it earns on the way are then ratios of such means.
 """
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._core.memory import kept_with_first_argument
 from ..._core.parameters import SMALLEST
 from ..._special.elementary import Pair, safe, unbounded
 from ..chains.batching import Chains
@@ -58,7 +58,7 @@ def _dead_ends(graph: Graph) -> np.ndarray:
     return np.bincount(graph.sources[graph.moving], minlength=graph.size) == 0
 
 
-@functools.lru_cache(maxsize=32)
+@kept_with_first_argument(most=8)
 def _with_return(graph: Graph, origins: bytes) -> Graph:
     """The graph with a last state, which leads from each dead end to each of the origins."""
     ends, starts = np.flatnonzero(_dead_ends(graph)), np.frombuffer(origins, int)

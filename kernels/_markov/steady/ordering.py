@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # which loads scipy.sparse only if it is used
 
+from ..._core.memory import kept_with_first_argument
 from ..chains.graph import Graph, adjacency
 
 
-@functools.lru_cache(maxsize=2)
+@kept_with_first_argument(most=8)
 def _candidates(graph: Graph) -> list[np.ndarray]:
     """Each state's place in some orders that tend to keep the front small.
 
@@ -85,7 +86,7 @@ def _reachable_roots(graph: Graph, roots: np.ndarray) -> np.ndarray:
     return roots[scipy.sparse.csgraph.dijkstra(reverse + entries, indices=n)[:n].astype(int) - 1]
 
 
-@functools.lru_cache(maxsize=32)
+@kept_with_first_argument(most=8)
 def least_area(graph: Graph) -> int:
     """About the area of the front that `ordering` will find, in a tenth of its time."""
     return min(_area(graph, place) for place in _candidates(graph))
@@ -99,7 +100,7 @@ class Ordering(NamedTuple):
     area: int  # of the largest front
 
 
-@functools.lru_cache(maxsize=32)
+@kept_with_first_argument(most=8)
 def ordering(graph: Graph) -> Ordering:
     area = functools.partial(_area, graph)
     # Mending an order is the slow part, so the worst two are dropped first.

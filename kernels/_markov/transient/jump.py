@@ -4,7 +4,6 @@ The edges of a lattice lie on a few diagonals of P, where the product needs no i
 go in padded columns, and the few that would lengthen those are added one by one.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from ..._core.memory import kept_with_first_argument
 from ..chains.generator import add
 from ..chains.graph import Columns, Graph, SparseProcess, constant, take
 
@@ -37,7 +37,7 @@ class Layout(NamedTuple):
     chains: int  # in a block: few enough for the cache, but enough to share any indices
 
 
-@functools.lru_cache(maxsize=64)
+@kept_with_first_argument(most=8)
 def layout(graph: Graph, incoming: bool) -> Layout:
     owners, others = (x[graph.moving] for x in graph.ends(incoming))
     offsets, which, counts = np.unique(others - owners, return_inverse=True, return_counts=True)

@@ -105,3 +105,32 @@ def test_a_notebook_has_one_output_that_is_updated_and_then_emptied(monkeypatch)
         assert begun.wait(30)
     assert "1/4 tiles" in shown[0][1]["text/plain"] and shown[-1] == ("update", {})
     assert [kind for kind, _ in shown].count("new") == 1
+
+
+INTERRUPTED_SCRIPT = """
+import os, signal, threading, clogsweep, jax
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def interrupt(event, *_, **details):
+    if event.endswith("jaxpr_to_mlir_module_duration") and "tile" in details["fun_name"]:
+        threading.Timer(0.1, os.kill, [os.getpid(), signal.SIGINT]).start()
+jax.monitoring.register_event_duration_secs_listener(interrupt)
+clogsweep.run("circular", {"lam": [1, 2], "mu_star": 0.1, "N": 3}, "t_at_max_occupancy")
+signal.pause()
+"""
+
+
+@pytest.mark.thorough
+def test_ctrl_c_in_a_script_that_is_compiling_is_no_abort():
+    environment = os.environ | {"CLOGSWEEP_CACHE": "off"}
+    words = [sys.executable, "-c", INTERRUPTED_SCRIPT]
+    done = subprocess.run(words, capture_output=True, env=environment, timeout=120)
+    assert done.returncode in (1, -signal.SIGINT) and b"KeyboardInterrupt" in done.stderr
+
+
+@pytest.mark.thorough
+def test_many_damaged_chunks_get_one_line_from_the_command_itself(here, small_tiles):
+    run("erlang", {"lam": "lin:1:2:2000", "N": 1}, store="s.zarr")
+    for chunk in (here / "s.zarr/throughput/c").iterdir():
+        chunk.write_bytes(b"\1" + chunk.read_bytes()[1:])
+    done = command("export", "s.zarr", "a.csv")
+    assert done.returncode == 2 and done.stderr.count(b"\n") == 1

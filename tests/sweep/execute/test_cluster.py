@@ -3,6 +3,7 @@ import os
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -119,3 +120,17 @@ print(clogsweep.run(chain, {"a": 3}, "up", executor="dask", workers=1).up.item()
     (here / "script.py").write_text(script)
     done = subprocess.run([sys.executable, "script.py"], capture_output=True, text=True)
     assert (done.stdout.split(), done.stderr) == (["once", "0.75"], "")
+
+
+def test_workers_that_are_all_paused_end_the_run(monkeypatch):
+    monkeypatch.setattr("clogsweep._execute.cluster._PAUSED_LOOKS", 2)
+    loopback = dict.fromkeys(("dashboard_address", "worker_dashboard_address"), "127.0.0.1:0")
+    too_small = {"n_workers": 1, "processes": False, "memory_limit": "1MB", "silence_logs": 50}
+    with (
+        LocalCluster(host="127.0.0.1", protocol="tcp", **too_small, **loopback) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        while set(client.run(lambda dask_worker: dask_worker.status.name).values()) != {"paused"}:
+            time.sleep(0.05)
+        with pytest.raises(OSError, match="paused every worker"):
+            run("circular", GRID, executor=client)

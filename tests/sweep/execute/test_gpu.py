@@ -1,5 +1,6 @@
 """The accuracy promise with a GPU's tiles and programs: here on the CPU, and on a GPU if asked."""
 
+import itertools
 import math
 
 import chains
@@ -128,9 +129,11 @@ def room_for(monkeypatch):
     def limit(points):
         compute = evaluate.compute
 
+        errors = itertools.cycle([jax.errors.JaxRuntimeError, ValueError])  # first and later calls
+
         def within_limit(job, arguments, device):
             if np.broadcast(arguments["lam"], arguments["mu_star"]).size > points:
-                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+                raise next(errors)("RESOURCE_EXHAUSTED: Out of memory")
             return compute(job, arguments, device)
 
         monkeypatch.setattr(evaluate, "compute", within_limit)
@@ -150,3 +153,18 @@ def test_a_chain_that_does_not_fit_is_an_error_with_the_remedy(room_for):
     room_for(0)
     with pytest.raises(ValueError, match="even for one chain; use device=cpu"):
         clogsweep.run("circular", {"lam": [1, 2], "mu_star": 0.1, "N": 2})
+
+
+def test_chains_are_read_on_the_host_by_every_entry_point():
+    devices = []
+
+    def moves(a):
+        devices.append(jax.default_device.value)
+        return [(0, 1, a), (1, 0, 1)]
+
+    chain = clogsweep.Chain(moves, {"lit": [0, 1]})
+    clogsweep.Schedule(chain, [{"a": 1}])
+    clogsweep.models(chain)
+    with pytest.raises(ValueError, match="over must give bounds"):
+        clogsweep.optimize(chain, "lit", {})
+    assert set(devices) == {jax.local_devices(backend="cpu")[0]}
