@@ -17,7 +17,7 @@ from ._channel.quantities import Capacity, ExitRate, FlushRate, Intensity, Start
 from ._channel.renewal import REGIMES, Renewal
 from ._core.absence import ABSENT, or_absent
 from ._core.autodiff import Arguments
-from ._core.kernel import RATIO_NOISE, Kernel, Shortcut, kernel, relative_noise
+from ._core.kernel import RATIO_NOISE, Kernel, Shortcut, kernel
 from ._core.parameters import Count, Prepared, Prominence, Real, Times
 from ._markov.chains.description import Description
 from ._markov.outputs import counting
@@ -88,10 +88,13 @@ def _best_intensity(
     return None if t.finite else mu * _renewal(N).best_intensity(r, prominence)
 
 
+def _has_closed_form(given: Arguments) -> Array:
+    return (given["N"].value == 2) & (given.get("initial", 0) == 0) & (given["prominence"] == 0)
+
+
 def _closed_form_peak(given: Arguments) -> tuple[Array, Array]:
     """Where the closed form decides, since it sees maxima far below rounding, and its answer."""
-    applies = (given["N"].value == 2) & (given["initial"] == 0) & (given["prominence"] == 0)
-    return applies, or_absent(circular_n2.t_at_max_throughput.value(given))
+    return _has_closed_form(given), or_absent(circular_n2.t_at_max_throughput.value(given))
 
 
 def _peak_time(**given: Any) -> Array:
@@ -187,7 +190,7 @@ def _peak_kernel(
 @_peak_kernel(
     "height",
     "overshoot of j(t) above its long-time value",
-    noise=relative_noise("overshoot", RATIO_NOISE, offset=1),
+    noise=lambda given, values: RATIO_NOISE * (values["overshoot"] + ~_has_closed_form(given)),
     has_plateaus=True,
 )
 def overshoot(
@@ -206,7 +209,11 @@ def overshoot(
         highest = MODEL.kernel("max_throughput_over_t").evaluate(given)["max_throughput_over_t"]
     steady = _throughput(lam, mu_star, N, mu, given["initial"])
     ratio = jnp.where(steady > 0, highest / safe(steady > 0, steady), unbounded(1 / (1 + mu_star)))
-    return jnp.where(jnp.isnan(highest), jnp.nan, jnp.where(highest > steady, ratio - 1, 0.0))
+    found = jnp.where(jnp.isnan(highest), jnp.nan, jnp.where(highest > steady, ratio - 1, 0.0))
+    applies, t_max = _closed_form_peak(given)
+    # One that underflows must still be above 0, so that it begins where `phase` changes.
+    exact = jnp.maximum(circular_n2._overshoot(lam, mu_star, mu, t_max), 1e8 * TINY)
+    return jnp.where(applies & (steady > 0), jnp.where(t_max > ABSENT, exact, 0.0), found)
 
 
 @_peak_kernel(

@@ -97,20 +97,37 @@ def kinetic_boundary(lam: Intensity, mu: ExitRate = 1.0) -> Array:
     return -mu / 2 * jnp.expm1(-jnp.log1p(2 * lam / mu) / 2)
 
 
+def _vanishing(lam: Real, mu_star: Real, mu: Real) -> Array:
+    """The denominator of the paper's ratio for t_max, factored through the kinetic boundary."""
+    boundary = kinetic_boundary(lam, mu)
+    return 2 * lam * (2 * lam + mu) * (boundary - mu_star) * (mu - boundary - mu_star)
+
+
 @kernel("time of the highest maximum of throughput j", 1)
 def t_at_max_throughput(lam: Intensity, mu_star: FlushRate, mu: ExitRate = 1.0) -> Array:
     """The first root of j'(t), however slight the maximum; NaN where there is none."""
     sigma, d, _ = _spectrum(lam, mu_star, mu)
     root = jnp.sqrt(safe(d != 0, jnp.abs(d)))
-    boundary = kinetic_boundary(lam, mu)
-    below = mu_star < boundary
-    # The paper's ratio, with its vanishing denominator factored through the boundary.
+    below = mu_star < kinetic_boundary(lam, mu)
     inflow = mu_star * (2 * lam + mu)
     top = mu * (sigma + root) - inflow
-    vanishing = 2 * lam * (2 * lam + mu) * (boundary - mu_star) * (mu - boundary - mu_star)
+    vanishing = _vanishing(lam, mu_star, mu)
     decaying = jnp.log1p(2 * mu * root * top / safe(below, vanishing)) / (2 * root)
     ringing = jnp.arctan2(mu * root, mu * sigma - inflow) / root
     return jnp.where(below, decaying, ringing) * jnp.where(below | (d < 0), 1.0, jnp.nan)
+
+
+def _overshoot(lam: Real, mu_star: Real, mu: Real, t_max: Array) -> Array:
+    """j(t_max)/j(∞) - 1 for μ* > 0, as a product, which keeps its digits however small it is.
+
+    With c = μ*(2λ + μ), j' = 0 gives μK' = -cK, and the ratio is K(t_max) × `_vanishing` / (μc).
+    """
+    sigma, d, product = _spectrum(lam, mu_star, mu)
+    root = jnp.sqrt(safe(d != 0, jnp.abs(d)))
+    decaying = jnp.exp(-product / (sigma + root) * t_max) * -jnp.expm1(-2 * root * t_max) / 2
+    ringing = jnp.exp(-sigma * t_max) * jnp.sin(root * t_max)
+    pulse = jnp.where(d > 0, decaying, ringing) / root
+    return pulse * _vanishing(lam, mu_star, mu) / (mu * mu_star * (2 * lam + mu))
 
 
 def _root_ratio(mu_star: Real, mu: Real) -> Array:

@@ -15,6 +15,7 @@ from ._channel.quantities import Capacity, Intensity, Transit
 from ._channel.renewal import REGIMES, Renewal
 from ._core.autodiff import Arguments
 from ._core.kernel import kernel
+from ._core.kinks import Kinks
 from ._core.parameters import FOREVER, Count, Parameter, Real, Time, Times, is_traced
 from ._model import Model
 from ._special.elementary import choose, decay_moment, mean_wait, periods, proportion, safe
@@ -124,7 +125,11 @@ def _state(lam: Real, tau_b: Real, N: Count, t: Time, tau: Real, ago: Real) -> l
     ]
 
 
-_TIMED: dict[str, Any] = {"check": _check, "cost": lambda x: 2000.0 if x["t"].finite else 3.0}
+_TIMED: dict[str, Any] = {
+    "check": _check,
+    "cost": lambda x: 2000.0 if x["t"].finite else 3.0,
+    "kinks": Kinks(np.zeros(2), {"tau_b": np.arange(2.0)}, repeat=True),  # at each multiple of τ_b
+}
 
 
 def _renewal(N: Count) -> Renewal:

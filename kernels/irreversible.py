@@ -17,10 +17,14 @@ from ._channel.exits import Exits
 from ._channel.quantities import Capacity, Intensity, Particles, Transit
 from ._core.autodiff import Arguments, shape_of
 from ._core.kernel import Events, kernel
+from ._core.kinks import Kinks
 from ._core.parameters import FOREVER, Count, Real, Time, Times
 from ._model import Model
 from ._special.elementary import periods, reciprocal, safe, unbounded
 from ._special.poisson import at_least, poisson
+
+# The first multiples of τ. At each later one, a higher derivative jumps.
+_KINKS = Kinks(np.zeros(4), {"tau": np.arange(4.0)}, repeat=False)
 
 
 def _until(t: Times, finite: Callable[[Array], Array], limit: Real) -> Array:
@@ -49,19 +53,24 @@ def _first_exit(lam: Real, tau: Real, **_: Any) -> Array:
     return tau * jnp.where(lam > 0, 1.0, jnp.nan)
 
 
-@kernel("throughput j", -1, cost=_sum_cost, jumps={"t": _first_exit})
+@kernel("throughput j", -1, cost=_sum_cost, kinks=_KINKS, jumps={"t": _first_exit})
 def throughput(lam: Intensity, t: Time = FOREVER, tau: Transit = 1.0) -> Array:
     """λ exp(-λt) Σ (λ(t - kτ))^(k-1) / (k-1)!, over 1 ≤ k ≤ t/τ."""
     return lam * _until(t, lambda t: Exits(lam, tau, t).flux(), (lam == 0) * 1.0)
 
 
-@kernel("density of the time to block", -1, cost=_sum_cost)
+@kernel("density of the time to block", -1, cost=_sum_cost, kinks=_KINKS)
 def time_to_block_pdf(lam: Intensity, t: Time = FOREVER, tau: Transit = 1.0) -> Array:
     """λ times the chance of being open with one particle inside."""
     return lam * _until(t, lambda t: Exits(lam, tau, t).occupied(), 0.0)
 
 
-@kernel("probability of being open", cost=_sum_cost, events=Events("t", time_to_block_pdf, None))
+@kernel(
+    "probability of being open",
+    cost=_sum_cost,
+    kinks=_KINKS,
+    events=Events("t", time_to_block_pdf, None),
+)
 def survival(lam: Intensity, t: Time = FOREVER, tau: Transit = 1.0) -> Array:
     """The sum of `entered_pmf_open` over all n."""
     return _until(t, lambda t: Exits(lam, tau, t).survival(), (lam == 0) * 1.0)

@@ -8,13 +8,14 @@ import numpy as np
 
 from ._execute.devices import on_the_host
 from ._input import parse
-from ._input.stages import read_stages
+from ._input.stages import must_be_real, read_stages
 from ._request import MODELS, Source, find_model, for_one_run
 from .kernels._chain import Chain
+from .kernels._core.digest import Digest
 from .kernels._core.kernel import rules_of
 from .kernels._model import Model
 from .kernels._schedule import model as scheduled
-from .kernels._schedule.stages import Stages
+from .kernels._schedule.stages import Stages, running_sums
 
 # A store lists up to this many stages, and keeps a digest of more.
 _MOST_LISTED = 200
@@ -23,13 +24,13 @@ _MOST_LISTED = 200
 class _ForOneRun(NamedTuple):
     source: str | Source
     stages: Stages
-    record: str
+    record: Digest
 
     def _model(self, grid: Mapping[str, np.ndarray], wanted: Collection[str] = ()) -> Model:
         base = find_model(self.source, scheduled.base_grid(self.stages, grid), wanted)
         for key in self.stages.settings:
             if base.parameters[key].whole:  # which only this grid may have shown
-                raise ValueError(f"a stage must set real parameters, got the whole number {key}")
+                raise ValueError(must_be_real(key, base.parameters[key]))
         return scheduled.model(base, self.stages, self.record)
 
 
@@ -73,13 +74,23 @@ class Schedule:
         return _ForOneRun(for_one_run(self._source), self._stages, self._record)
 
 
-def _record(stages: Stages) -> str:
+def _record(stages: Stages) -> Digest:
     """The arguments as JSON, or a digest in place of very many stages."""
+
+    def with_sums_of(bits: int) -> str:
+        edges = stages.edges
+        if stages.has_summed_edges:
+            edges = running_sums(stages.durations.numbers, bits)
+        digest = stages.digest_with(edges)[:16]
+        return f"{len(stages)} stages, repeat={stages.repeat}, SHA-256 {digest}"
+
     if len(stages) > _MOST_LISTED:
-        return f"{len(stages)} stages, repeat={stages.repeat}, SHA-256 {stages.digest[:16]}"
+        # The store format fixes the digest of edges that are summed in a long double. That has 64
+        # bits on x86, and a store from another processor is recognised by the second digest.
+        return Digest(with_sums_of(64), with_sums_of(np.finfo(np.longdouble).nmant + 1))
     columns = {"duration": stages.durations} | dict(sorted(stages.settings.items()))
     listed = {key: list(map(column.entry, range(len(stages)))) for key, column in columns.items()}
-    return json.dumps({"stages": listed, "repeat": stages.repeat})
+    return Digest.text(json.dumps({"stages": listed, "repeat": stages.repeat}))
 
 
 def recorded(request: Mapping[str, Any]) -> dict[str, Any] | None:

@@ -18,6 +18,7 @@ from .._core.autodiff import Arguments, shape_of
 from .._core.kernel import Events, kernel
 from .._core.parameters import Count, Real
 from .._markov.chains.description import Description
+from .._markov.outputs.logarithms import with_logarithms
 from .._special.elementary import Pair, choose, mean_wait, proportion, safe
 from . import single
 from .quantities import Capacity, ExitRate, Intensity, Particles, Start
@@ -188,7 +189,9 @@ survival = replace(single.dynamics(_unflushed), transform=UNTIL_BLOCKED).expecte
     doc=r"$S(t) = P(T > t)$, where $T$ is the first time that the channel holds $N$.",
     monotone=True,
 )
-survival = survival.with_traits(events=Events("t", time_to_block_pdf, None))
+survival = survival.with_traits(
+    events=with_logarithms(Events("t", time_to_block_pdf, None), survival)
+)
 
 time_to_block = time_to_block.with_traits(recipe=survival.traits.recipe._replace(kind="passage"))
 

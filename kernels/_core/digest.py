@@ -8,10 +8,15 @@ import numpy as np
 
 
 class Digest(NamedTuple):
-    """Processors differ in the last bit of exp and its like, which only `rounded` ignores."""
+    """Processors differ in the last bit of exp and its like, which only `rounded` ignores.
+
+    Those two digest a function's values at some points, so they can show only that it has changed.
+    `content` digests the operations that it performs, so it can show only that it has not.
+    """
 
     exact: str
     rounded: str
+    content: str = ""  # none is needed for a text
 
     @classmethod
     def of(cls, arrays: Iterable[Any], prefix: str = "") -> Self:

@@ -14,6 +14,7 @@ from jax import Array
 
 from .absence import absent_as_nan
 from .autodiff import Arguments, pointwise, shape_of
+from .kinks import Kinks
 from .parameters import Parameter
 
 P = ParamSpec("P")
@@ -62,6 +63,10 @@ class Events(NamedTuple):
     variable: str  # the parameter that an experiment records
     exactly: "Kernel | None"  # its density or its probability, unless that is the output itself
     beyond: "Kernel | None"  # the same for the chance that it is greater
+    # The logarithms of those two, which are slower, and hold where the chances underflow.
+    logarithms: "tuple[Kernel, Kernel] | None" = None
+    # Whether a run can end in some other way, after which the event can no longer come.
+    has_other_end: Callable[[Arguments], bool] = lambda _: False
 
 
 # The further parameters of a `transition`: the places of two states, and whether the time is the
@@ -96,6 +101,8 @@ class Traits:
     has_plateaus: bool = False
     # Whether it only rises or only falls in time, and a very late time costs little more than any.
     monotone: Callable[[Arguments], bool] = lambda _: False
+    # The times at which it may jump or have a kink, if it has any that are known.
+    kinks: Kinks | None = None
     # What a failure means.
     failure: str = "the numbers there leave the range of 64-bit floats"
     # Outputs that a sweep always gives along with this one.
@@ -151,16 +158,22 @@ def _documented(definition: str, meanings: Mapping[str, str]) -> str:
     return "\n".join(lines)
 
 
+def _in_64_bits(x: Any) -> Any:
+    is_narrow = hasattr(x, "dtype") and jnp.issubdtype(x.dtype, jnp.inexact)
+    return x.astype(jnp.promote_types(x.dtype, jnp.float64)) if is_narrow else x
+
+
 def formula_of(**meanings: str) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """A decorator for plain functions, which no sweep calls, given what their arguments mean.
 
-    It guards them against 32-bit floats, and adds those meanings to their docstrings.
+    It makes them compute in 64-bit floats, and adds those meanings to their docstrings.
     """
 
     def formula(function: Callable[P, R]) -> Callable[P, R]:
         @wraps(function)
         def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
             _require_x64(function.__name__)
+            args, kwargs = jax.tree.map(_in_64_bits, (args, kwargs))
             return function(*args, **kwargs)
 
         own = {name: meanings[name] for name in inspect.signature(function).parameters}

@@ -62,6 +62,8 @@ def derivative(base: Kernel, name: str, by: Parameter) -> Kernel:
         transition=None,
     )
     also = (*base.provides, *(f"d{key}_d{name}" for key in base.provides[1:]))
+    if base.traits.kinks and name in base.traits.kinks.uses:
+        also = ()  # on an edge, the slope from above may come with the value from above
     doc = f"The derivative of `{base.name}` by `{name}`."
     return Kernel(f"d{base.name}_d{name}", base.__signature__, compute, traits, also, doc)
 
@@ -98,7 +100,10 @@ class Model:
 
     def _offer(self, kernels: Sequence[Kernel]) -> None:
         for kernel in kernels:
-            _, *of_events = kernel.traits.events or ("",)
+            events = kernel.traits.events
+            of_events = (
+                (events.exactly, events.beyond, *(events.logarithms or ())) if events else ()
+            )
             for part in filter(None, (kernel, *of_events, kernel.traits.transition)):
                 part.origin = self.origin
             self._known[kernel.name] = kernel

@@ -4,18 +4,22 @@ Whole periods are a power of the matrix of one cycle. The times within a stage g
 digits, as in `transient/digits.py`, except that each has a distribution of its own.
 """
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from .._core import loops
-from .._markov.chains.generator import Process, identity, product
+from .._markov.chains.generator import Generator, Process, identity, product
 from .._markov.steady import gth
 from .._markov.transient.digits import Split, after_steps
 from .._markov.transient.exponential import exponential
-from .._special.elementary import Pair, if_needed
+from .._special.elementary import Pair, choose, if_needed, safe
 from .stages import Moment, Timetable
 
 # The chains of a block at a stage.
@@ -34,14 +38,13 @@ def cycle(table: Timetable, at_stage: AtStage) -> Array:
     return lax.fori_loop(0, len(table.stages), take_in, identity(*at_stage(0).start.shape))
 
 
-def _within_stage(
-    process: Process, rows: Array, into: Array, is_here: Array, found: Array
+def _fill_in(
+    generator: Generator, rewards: Array, rows: Array, into: Array, is_here: Array, found: Array
 ) -> Array:
     """Fill in the rewards [time, reward, chain] at the times that are in this stage.
 
     `rows` has their distributions at the stage's start, and `into` the times since then.
     """
-    generator, start, rewards = process
     step, counts, rate, weights = Split.of(generator, jnp.where(is_here, into, 0.0))
     rows = after_steps(rows, step, counts, generator.accumulates)
     stay = (rate - generator.exits)[:, None]
@@ -56,10 +59,65 @@ def _within_stage(
             by_state = jnp.tensordot(pick(weights)[..., 0], after_jumps, 1)
         else:
             by_state = jnp.einsum("tkc,knrc->tnrc", pick(weights), after_jumps)
-        values = (pick(rows)[:, :, None] * by_state).sum(1) + 0 * start[0]
+        values = (pick(rows)[:, :, None] * by_state).sum(1)
         return jnp.where(pick(is_here)[:, None], values, before)
 
     return loops.update_rows(found, is_here.any(1), fill)
+
+
+def _within_stage(
+    process: Process, rows: Array, into: Array, is_here: Array, found: Array
+) -> Array:
+    """`_fill_in`, with a derivative by `into` that holds for stiff chains too.
+
+    Shifting a time leaves an error of eps times the block's fastest rate in its slope. Stretching
+    it is the same as scaling the rates, and leaves eps / into. Before the chain's first jump it is
+    better to take the mean of Q r, which leaves eps times the chain's own flow.
+    """
+    with_rates = functools.partial(
+        Generator, process.generator.targets, accumulates=process.generator.accumulates
+    )
+
+    def fill(moved: tuple[Array, ...], into: Array, is_here: Array, found: Array) -> Array:
+        rates, rewards, rows = moved
+        return _fill_in(with_rates(rates), rewards, rows, into, is_here, found)
+
+    def rule(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Pair:
+        moved, into, is_here, found = primals
+        given, shift, _, earlier = tangents
+        is_moved = not all(isinstance(step, SymbolicZero) for step in given)
+        steps, earlier = jax.tree.map(_dense, (given, earlier))
+        if isinstance(shift, SymbolicZero):
+            return jax.jvp(lambda x, y: fill(x, into, is_here, y), (moved, found), (steps, earlier))
+
+        def with_flow(rates: Array, rewards: Array, rows: Array) -> Array:
+            flow = with_rates(rates).times(rewards)
+            both = rates, jnp.concatenate([rewards, flow], 1), rows
+            return fill(both, into, is_here, jnp.zeros(np.multiply(found.shape, (1, 2, 1))))
+
+        def along(*direction: Array) -> Pair:
+            return jax.jvp(with_flow, moved, direction)
+
+        rates, rewards, rows = moved
+        scaling = rates, jnp.zeros_like(rewards), jnp.zeros_like(rows)
+        directions = [scaling, steps] if is_moved else [scaling]
+        stacked = jax.tree.map(lambda *x: jnp.stack(x), *directions)
+        both, slopes = jax.vmap(along, out_axes=(None, 0))(*stacked)
+        (values, flow), (slopes, _) = jnp.split(both, 2, 1), jnp.split(slopes, 2, 2)
+        has_jumped = (into * with_rates(rates).exits.max(0) > 1)[:, None]
+        by_time = jnp.where(has_jumped, slopes[0] / safe(has_jumped, into[:, None]), flow)
+        slope = by_time * shift[:, None] + slopes[1:].sum(0)
+        return choose(is_here[:, None], (values, slope), (found, earlier))
+
+    accurate = jax.custom_jvp(fill)
+    accurate.defjvp(rule, symbolic_zeros=True)
+    # A chain that is not valid has a start of NaN.
+    rewards = process.rewards + 0 * lax.stop_gradient(process.start[0])
+    return accurate((process.generator.rates, rewards, rows), into, is_here, found)
+
+
+def _dense(step: Any) -> Array:
+    return jnp.zeros(step.shape) if isinstance(step, SymbolicZero) else step
 
 
 def in_time(table: Timetable, at_stage: AtStage, when: Moment) -> Array:

@@ -103,7 +103,7 @@ class Scheduled:
         given: Arguments,
         solve: Callable[..., Any],
         shape: tuple[int, ...],
-        *extra: Array,
+        *extra: Any,
         times: int = 1,
     ) -> Any:
         """Call solve(timetable, *extra) on blocks. It gives arrays that end in the chains."""
@@ -149,12 +149,27 @@ class Scheduled:
         """The rewards [*shape, reward] at finite times."""
         solve = functools.partial(self._at_times, self.chains(reward, given), integrated)
         chain_shape, time_shape = self.chain_shape(given), jnp.shape(t)
-        if share_an_axis(chain_shape, time_shape):
-            shape = jnp.broadcast_shapes(chain_shape, time_shape)
-            found = self.each_block(given, lambda table, t: solve(table, t[None]), shape, t)
-            return found.reshape(*shape, -1)
-        column = jnp.reshape(t, (-1, 1))
-        found = self.each_block(given, lambda x: solve(x, column), chain_shape, times=len(column))
+        if not share_an_axis(chain_shape, time_shape):
+            column = jnp.reshape(t, (-1, 1))
+            found = self.each_block(
+                given, lambda x: solve(x, column), chain_shape, times=len(column)
+            )
+            return interleave(found, chain_shape, time_shape)
+        # Each chain has times of its own, which still share its matrices.
+        shape = jnp.broadcast_shapes(chain_shape, time_shape)
+        chain_shape = (1,) * (len(shape) - len(chain_shape)) + chain_shape
+        time_shape = tuple(n if m == 1 else 1 for n, m in zip(shape, chain_shape, strict=True))
+        chain_axes = [axis for axis, n in enumerate(chain_shape) if n > 1]
+        columns = jnp.moveaxis(jnp.broadcast_to(t, shape), chain_axes, range(-len(chain_axes), 0))
+        columns = columns.reshape(math.prod(time_shape), -1)
+        numbers = np.arange(columns.shape[1]).reshape(chain_shape)
+        found = self.each_block(
+            given,
+            lambda x, own: solve(x, columns[:, own]),
+            chain_shape,
+            numbers,
+            times=len(columns),
+        )
         return interleave(found, chain_shape, time_shape)
 
     def _after_the_last_edge(self, reward: str | None, given: Arguments, with_total: bool) -> Limit:

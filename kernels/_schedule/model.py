@@ -5,21 +5,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Any
 
-import jax
 import numpy as np
 
 from .._core.autodiff import Arguments
 from .._core.digest import Digest
-from .._core.kernel import Kernel, standard_settings
+from .._core.kernel import Kernel
 from .._core.memory import kept_with_first_argument
-from .._core.parameters import Parameter, is_traced
+from .._core.parameters import Parameter
 from .._model import Model
 from . import gain, outputs
-from .dynamics import Scheduled
 from .stages import Stages
-
-# How many stages are compared, to see whether an output jumps between them.
-_MOST_COMPARED = 16
 
 
 def declared_by(base: Model) -> dict[str, inspect.Parameter]:
@@ -57,7 +52,7 @@ def base_grid(stages: Stages, grid: Mapping[str, Any]) -> dict[str, np.ndarray]:
 class ScheduledModel(Model):
     """`record` is how a store shows the schedule."""
 
-    def __init__(self, base: Model, stages: Stages, record: str) -> None:
+    def __init__(self, base: Model, stages: Stages, record: Digest) -> None:
         self._base, self._stages, self._declared = base, stages, _with_new_names(base, stages)
         offered = {
             name: outputs.under(stages, self._declared, kernel)
@@ -68,7 +63,7 @@ class ScheduledModel(Model):
             offered[gain.NAME] = gain.gain(base, offered["throughput"])
 
         def identity(grid: Mapping[str, Any]) -> dict[str, Digest]:
-            return base.identity(base_grid(stages, grid)) | {"schedule": Digest.text(record)}
+            return base.identity(base_grid(stages, grid)) | {"schedule": record}
 
         def definition(arguments: Arguments) -> str | None:
             origin = base.origin(arguments)
@@ -83,43 +78,12 @@ class ScheduledModel(Model):
         )
 
     def _derive(self, name: str, form: str, base: Kernel, over: str) -> Sequence[Kernel]:
-        if over != "t" or form.startswith("d"):
-            return super()._derive(name, form, base, over)
-        if "_where_" not in form or base.name not in self.outputs:
+        if over == "t" and "max_" in form:
             raise ValueError(
-                f"output {name!r} is not offered with a schedule, since {base.name} may jump or "
-                "have a kink at the edge of a stage"
+                f"output {name!r} is not offered with a schedule, since {base.name} may have a "
+                "maximum in every period; use optimize, with bounds on t"
             )
-        (level,) = super()._derive(name, form, base, over)
-
-        def check(given: Arguments) -> None:
-            level.traits.check(given)
-            if not is_traced(given) and self._jumps(base.name, given):
-                raise ValueError(
-                    f"output {name!r} is not offered with this schedule, since {base.name} jumps "
-                    "at the edge of a stage"
-                )
-
-        return [level.with_traits(check=check)]
-
-    def _jumps(self, output: str, given: Arguments) -> bool:
-        """Whether the reward of a mean differs between stages, at values that all differ."""
-        dynamics, kind, measure, _ = self._base.outputs[output].traits.recipe
-        if kind != "mean":
-            return False
-        family = Scheduled(dynamics, self._stages, self._declared)
-        point = {name: given[name] for name in family.names}
-        for number, name in enumerate(family.names):
-            if not self.parameters[name].whole:
-                point[name] = np.array(1 / (number + np.pi))
-
-        def reward(stage: int) -> np.ndarray:
-            block = jax.tree.map(lambda x: np.ravel(x)[-1:], family.at_stage(stage, point))
-            return np.asarray(dynamics.describe(**block).reward(measure))
-
-        with standard_settings(), jax.core.eval_context():
-            first, *others = map(reward, self._stages.telling(_MOST_COMPARED))
-        return not all(np.array_equal(first, other) for other in others)
+        return super()._derive(name, form, base, over)
 
     def _unknown(self, name: str) -> str:
         lost = (key for key in self._base.outputs if key not in self.outputs and key in name)
@@ -132,6 +96,6 @@ class ScheduledModel(Model):
 
 
 @kept_with_first_argument(most=8)
-def model(base: Model, stages: Stages, record: str) -> Model:
+def model(base: Model, stages: Stages, record: Digest) -> Model:
     """The same model, and so the same compiled code, for as long as the schedule is the same."""
     return ScheduledModel(base, stages, record)

@@ -22,7 +22,15 @@ from .._core.kernel import (
 )
 from .._core.parameters import FOREVER, Parameter, Time
 from .._markov.chains.generator import product
-from .._markov.outputs import central_moments, counting, limits, signed, transition
+from .._markov.outputs import (
+    central_moments,
+    counting,
+    limits,
+    logarithms,
+    long_run,
+    signed,
+    transition,
+)
 from .._markov.outputs.central_moments import BALANCED, PROMISED, ROUNDING, Counted, Moments
 from .._markov.transient.exponential import exponential
 from .._markov.transient.problem import CHEAP_DENSE
@@ -34,7 +42,7 @@ from .stages import Stages, Timetable
 
 _FAILURE = (
     f"{signed.CANCELS}, or a stage breaks the chain's rules, or the chain is too large for "
-    "matrices and has too many steps to take"
+    f"matrices and has too many steps to take, or {counting.NO_GROWTH}"
 )
 
 
@@ -62,9 +70,9 @@ def _final_total(family: Scheduled, reward: str, given: Arguments) -> Array:
 
 def _plain_total(family: Scheduled, reward: str, given: Arguments) -> Array:
     in_time = functools.partial(family.in_time, reward, True, given)
-    return _over_time(given, in_time, functools.partial(_final_total, family, reward, given))[
-        ..., 0
-    ]
+    found = _over_time(given, in_time, functools.partial(_final_total, family, reward, given))
+    growth = long_run.growth(given["t"], lambda: family.long_run(reward, given).mean[..., 0])
+    return found[..., 0] + growth
 
 
 class _Total:
@@ -80,20 +88,39 @@ class _Total:
         outline = self.family.dynamics.outline(self.family.at_stage(0, given))
         return self._may_be_signed and self.name in outline.may_cancel
 
+    def _at_stage(self, table: Timetable, stage: Any) -> Counted:
+        chain = self.family.dynamics.describe(**self.family.in_table(table, stage))
+        return Counted.of(chain, self.name).broadcast(table.width)
+
+    def _span_until(self, table: Timetable, t: Array) -> central_moments.Span:
+        def piece(stage: Any, duration: Array) -> central_moments.Span:
+            return central_moments.span_of(self._at_stage(table, stage), duration)
+
+        return between(table, 0 * t, t, piece, central_moments.joined)
+
+    def _variance_growth(self, given: Arguments) -> Array:
+        """What repeats for ever is the period, or else a short time in the last stage."""
+        if self.family.chains(None, given).size > CHEAP_DENSE:
+            return jnp.array(jnp.nan)
+
+        def solve(table: Timetable) -> Array:
+            chain, length = self._at_stage(table, 0), jnp.broadcast_to(table.period, table.width)
+            span = self._span_until(table, length)
+            if not table.stages.repeat:
+                start = product(chain.start[None], span.chance)[0]
+                chain = self._at_stage(table, len(table.stages) - 1)._replace(start=start)
+                length = central_moments.between_jumps(chain)
+                span = central_moments.span_of(chain, length)
+            return central_moments.variance_growth(chain, span, length)
+
+        shape = self.family.chain_shape(given)
+        return self.family.each_block(given, solve, shape, times=0).reshape(shape)
+
     def _by_squaring(self, given: Arguments, needed: Array) -> Moments:
         def solve(table: Timetable, t: Array, needed: Array) -> Moments:
-            def at_stage(stage: Any) -> Counted:
-                chain = self.family.dynamics.describe(**self.family.in_table(table, stage))
-                return Counted.of(chain, self.name).broadcast(table.width)
-
-            def piece(stage: Any, duration: Array) -> central_moments.Span:
-                return central_moments.span_of(at_stage(stage), duration)
-
             def moments() -> Moments:
-                span = between(
-                    table, 0 * t, jnp.where(needed, t, 0.0), piece, central_moments.joined
-                )
-                return central_moments.over_span(at_stage(0), span)
+                span = self._span_until(table, jnp.where(needed, t, 0.0))
+                return central_moments.over_span(self._at_stage(table, 0), span)
 
             return if_needed(needed.any(), moments, Moments(0 * t, 0 * t))
 
@@ -142,6 +169,7 @@ class _Total:
         if t.infinite:
             endless = _final_total(self.active, "activity", given)[..., 0]
             found = jnp.where((t.value == jnp.inf) & (endless == jnp.inf), endless, found)
+        found += long_run.growth(t, lambda: self._variance_growth(given))
         return self._unless_balanced(given, found)
 
 
@@ -179,7 +207,42 @@ def _transition(family: Scheduled, probability: Kernel) -> Kernel:
 
     since = Annotated[Any, Parameter("time of the earlier look", 1)]
     signature = with_parameter(transition.with_states(probability), SINCE, since, 0.0)
-    return Kernel("transition", signature, compute, Traits("chance of the state seen", check=check))
+    traits = Traits("chance of the state seen", kinks=family.stages.kinks, check=check)
+    return Kernel("transition", signature, compute, traits)
+
+
+def _logarithm(
+    stages: Stages, declared: dict[str, inspect.Parameter], mean: Kernel, tail: Kernel
+) -> Kernel:
+    """As in `logarithms.py`, stage by stage."""
+    name, family = f"log_{mean.name}", Scheduled(mean.traits.recipe.dynamics, stages, declared)
+
+    def compute(given: Arguments) -> dict[str, Array]:
+        own, waiting = (family.chains(x.traits.recipe.measure, given) for x in (mean, tail))
+
+        def solve(table: Timetable, t: Array) -> Array:
+            def piece(stage: Any, duration: Array) -> logarithms.Waiting:
+                return logarithms.waiting_for(
+                    family.dense_at(waiting, False, table, stage), duration
+                )
+
+            span = between(table, 0 * t, t, piece, logarithms.joined)
+            start = family.dense_at(own, False, table, 0).start
+            last = family.dense_at(own, False, table, table.locate(t[None]).stage[0])
+            return logarithms.log_mean(start, span, last.rewards[:, 0])
+
+        t, shape = given["t"], shape_of(given)
+        found = family.each_block(given, solve, shape, t.or_zero, times=0).reshape(shape)
+        if t.infinite:
+            limit = family.long_run(mean.traits.recipe.measure, given).mean[..., 0]
+            found = jnp.where(t.value == jnp.inf, jnp.log(limit), found)
+        return {name: found}
+
+    def check(given: Arguments) -> None:
+        limits.check_dense(family.chains(None, given).size, given)
+
+    signature = with_parameter(family.signature, "t", Time, FOREVER, first=True)
+    return Kernel(name, signature, compute, Traits(name, kinks=stages.kinks, check=check))
 
 
 def under(stages: Stages, declared: dict[str, inspect.Parameter], base: Kernel) -> Kernel:
@@ -212,14 +275,19 @@ def under(stages: Stages, declared: dict[str, inspect.Parameter], base: Kernel) 
 
     events = base.traits.events
     if events:
-        exactly, beyond = (part and under(stages, declared, part) for part in events[1:])
-        events = events._replace(exactly=exactly, beyond=beyond)
+        density, tail = events.exactly or base, events.beyond or base
+        events = events._replace(
+            exactly=events.exactly and under(stages, declared, events.exactly),
+            beyond=events.beyond and under(stages, declared, events.beyond),
+            logarithms=tuple(_logarithm(stages, declared, x, tail) for x in (density, tail)),  # type: ignore[arg-type]
+        )
     traits = Traits(
         base.traits.long_name,
         base.traits.time_power,
         states=base.traits.states and functools.partial(_states, family, base),
         noise=noise,
         monotone=is_monotone,
+        kinks=None if kind == "passage" else stages.kinks,
         has_many_parameters=True,
         failure=_FAILURE,
         check=check,

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,13 +13,32 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.autodiff import Arguments
+from .._core.kinks import Kinks
 from .._markov.chains.generator import widen
 from .._markov.chains.graph import constant, hidden
-from .._special.elementary import not_negative, periods, remainder, safe
+from .._special import orders
+from .._special.elementary import TINY, not_negative, periods, remainder, safe
 
 # A time this close below an edge, relative to itself, is on it: 0.3 is 0.1 + 0.2. But no time is
 # moved by more than the second share of a period.
 _ON_EDGE, _MOST_MOVED = 1e-15, 1e-9
+
+
+def running_sums(durations: np.ndarray, bits: int | None = None) -> np.ndarray:
+    """0, and the sum up to each duration, rounded only once so that edges do not drift.
+
+    With `bits`, each sum is first rounded to so many, as it is by a processor that has them.
+    """
+    ratios = [duration.as_integer_ratio() for duration in durations.tolist()]
+    unit = max(below for _, below in ratios)  # all are powers of 2
+    total, sums = 0, [0.0]
+    for above, below in ratios:
+        total += above * (unit // below)
+        if bits and total.bit_length() > bits:
+            last_bit = 1 << (total.bit_length() - bits)
+            total = round(Fraction(total, last_bit)) * last_bit
+        sums.append(total / unit)
+    return np.array(sums)
 
 
 class Column(NamedTuple):
@@ -61,13 +81,17 @@ class Stages:
     edges: np.ndarray  # the sum of the durations that are numbers: before each stage, and in all
     settings: Mapping[str, Column]  # by parameter; a stage that leaves it alone has its own name
     repeat: bool
+    has_summed_edges: bool = True  # False if they were given, as starting times
 
     def __len__(self) -> int:
         return self.durations.numbers.size
 
     @cached_property
     def digest(self) -> str:
-        found = hashlib.sha256(self.edges.astype("<f8").tobytes() + bytes([self.repeat]))
+        return self.digest_with(self.edges)
+
+    def digest_with(self, edges: np.ndarray) -> str:
+        found = hashlib.sha256(edges.astype("<f8").tobytes() + bytes([self.repeat]))
         for key, column in [("", self.durations), *sorted(self.settings.items())]:
             found.update(repr((key, column.names)).encode())
             found.update(np.append(column.numbers, column.which).astype("<f8").tobytes())
@@ -78,6 +102,12 @@ class Stages:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Stages) and other.digest == self.digest
+
+    @cached_property
+    def kinks(self) -> Kinks:
+        _, which, names = self.durations
+        uses = {name: np.append(0.0, np.cumsum(which == i)) for i, name in enumerate(names)}
+        return Kinks(self.edges, uses, self.repeat)
 
     def needs(self, parameters: Collection[str]) -> list[str]:
         """The parameters from which these get their values, and the durations theirs."""
@@ -111,6 +141,12 @@ class Timetable:
         named = stages.durations.named(block, width)
         self.edges = hidden(stages.edges[:, None]) + jnp.pad(named.cumsum(0), ((1, 0), (0, 0)))
         self.period = self.edges[-1]
+        # The slope by a duration of 0 is that from above. A longer stage moves the later edges
+        # beyond a time that was on them, so for that slope the time is in the stage before.
+        self.leans_back: Any = False
+        if stages.durations.names:
+            durations = jnp.stack([block[name] for name in stages.durations.names])
+            self.leans_back = orders.is_differentiated(durations) & (durations == 0).any(0)
         self.is_valid = (named >= 0).all(0) & ((self.period > 0) | (not stages.repeat))
 
     def duration(self, stage: Any) -> Array:
@@ -134,8 +170,10 @@ class Timetable:
             period = safe(self.is_valid, self.period)
             slack = jnp.minimum(slack, _MOST_MOVED * period)
             whole, t = periods(t, period)[0], remainder(t, period)
-            is_at_end = t + slack >= period
-            whole, t = whole + is_at_end, t - is_at_end * period
+            back = (t <= slack) & (whole > 0)
+            carry = jnp.where(self.leans_back, -1.0 * back, t + slack >= period)
+            whole, t = whole + carry, t - carry * period
+        slack = jnp.where(self.leans_back, -slack - TINY, slack)
         starts = widen(self.edges[:-1], t.shape[1])
         each_chain = jax.vmap(lambda x, y: jnp.searchsorted(x, y, "right"), 1, 1)
         passed = each_chain(lax.stop_gradient(starts), lax.stop_gradient(t + slack))

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from .._core import loops
 from .._core.absence import ABSENT
-from .._special.elementary import Pair, choose, if_needed, safe
+from .._special.elementary import Pair, Real, choose, if_needed, safe
 from .peaks import ROUNDING
 from .roots import Sample, chandrupatla
 
@@ -32,13 +32,13 @@ _USUAL = np.append(np.arange(-3, 11) / 2, np.arange(6, 12))
 _LATE = np.append(np.arange(12, 36, 2), np.linspace(36, 99, 24))
 _FEW_NODES = 10.0 ** np.concatenate([_EARLY, _USUAL, _LATE]).reshape(-1, 6)
 
-# A run of nodes from here on lies beyond any promise, so a curve need have no value there.
-_UNPROMISED = 1e12
+# The nodes from here on lie beyond any promise, so a curve need have no value there.
+UNPROMISED = 1e12
 
 _GOLDEN = (3 - 5**0.5) / 2
 
 # A golden section ends at this relative width, where a smooth curve is flat to rounding. That takes
-# under 60 steps even from a bracket of ten decades.
+# under 60 steps even from a bracket of ten decades. Within a ripple, the bracket sets the scale.
 _NARROW, _MOST_SECTIONS = 1e-7, 60
 
 # Gives the curve's value and its noise.
@@ -61,13 +61,14 @@ class Level(NamedTuple):
 
     @property
     def nodes(self) -> np.ndarray:
+        """[run, node], as multiples of the middle of the search."""
         return _FEW_NODES if self.monotone else NODES
 
     def with_gaps(self, y: Array) -> Array:
         """The curve's values, with NaN wherever it has none."""
         return jnp.where(y == ABSENT, jnp.nan, y) if self.may_be_absent else y
 
-    def margin(self, noise: Array) -> Array:
+    def margin(self, noise: Real) -> Array:
         """How far from the level a value must be to be clearly on one side."""
         return ROUNDING * abs(self.value) + noise
 
@@ -82,6 +83,7 @@ class _Scan(NamedTuple):
     failed: Array
     turn: Array  # three samples, between which the curve may have crossed unseen
     more_turns: Array
+    nearest: Array  # the least distance of any sample from the level
 
 
 def _may_hide_a_crossing(before: Array, gap: Array, after: Array, margin: Array) -> Array:
@@ -104,8 +106,9 @@ def _take(scan: _Scan, latest: Array, level: Level, needs_value: Array, beyond: 
     latest = latest.at[:, _Y].set(level.with_gaps(latest[:, _Y])) if level.may_be_absent else latest
     y, margin = latest[2, _Y], level.margin(latest[2, _NOISE])
     before, gap, after = (scan.side * (sample[_Y] - level.value) for sample in latest)
-    leaves = (gap >= 0) & (after < 0)
     crosses = after < -margin
+    leaves = (gap >= 0) & (after < 0)
+    leaves |= crosses & jnp.isnan(scan.bracket[0, _X])  # it left between two stretches of nodes
     is_new = (latest[0, _X] > 0) & (latest[1, _X] > beyond)
     turns = is_new & _may_hide_a_crossing(before, gap, after, margin)
     is_above = y > level.value + margin
@@ -123,6 +126,7 @@ def _take(scan: _Scan, latest: Array, level: Level, needs_value: Array, beyond: 
             scan.failed | (searching & fails),
             jnp.where(searching & turns & ~has_turn, latest[:, :_NOISE], scan.turn),
             scan.more_turns | (searching & turns & has_turn),
+            scan.nearest,
         )
 
     # Most samples change nothing, which is quicker to see than to work out.
@@ -130,27 +134,61 @@ def _take(scan: _Scan, latest: Array, level: Level, needs_value: Array, beyond: 
     return loops.unless_idle(matters.any(), update, scan)
 
 
-def _scan(samples: Callable[[Array], Array], level: Level, wanted: Array, beyond: Array) -> _Scan:
-    """`samples` gives those of one run of nodes."""
+class Stretch(NamedTuple):
+    """A part of the range, as runs of rising nodes [run, node, ...]."""
+
+    nodes: Array
+    promised: Array  # the place up to which the curve must have values
+    # For a stretch that is one of several, how many runs it has. Only then is `nearest` found.
+    runs: Array | None = None
+
+
+class Outcome(NamedTuple):
+    """What is known at the end of a stretch, from which a later one can go on."""
+
+    side: Array
+    bracket: Array
+    crossed: Array
+    failed: Array
+    nearest: Array
+
+    @classmethod
+    def nothing_yet(cls, shape: tuple[int, ...]) -> "Outcome":
+        no, no_bracket = jnp.zeros(shape, bool), jnp.full((2, 2, *shape), jnp.nan)
+        return cls(jnp.zeros(shape), no_bracket, no, no, jnp.full(shape, jnp.inf))
+
+
+def _scan(
+    curve: Curve, level: Level, stretch: Stretch, so_far: Outcome, wanted: Array, beyond: Array
+) -> _Scan:
+    def samples(run: Array) -> Array:
+        x = stretch.nodes[run]
+        return jnp.stack(jnp.broadcast_arrays(x, *curve(x)), 1)
 
     def take_run(state: tuple[Array, _Scan, Array]) -> tuple[Array, _Scan, Array]:
         run, scan, earlier = state
         known = jnp.concatenate([earlier, samples(run)])
-        is_promised = jnp.asarray(level.nodes[:, 0] < _UNPROMISED)[run]
-        needs_value = level.may_be_absent | (level.always_defined & is_promised)
 
         def take(i: Array, scan: _Scan) -> _Scan:
-            return _take(scan, lax.dynamic_slice_in_dim(known, i, 3), level, needs_value, beyond)
+            latest = lax.dynamic_slice_in_dim(known, i, 3)
+            is_promised = latest[2, _X] < stretch.promised
+            needs_value = level.may_be_absent | (level.always_defined & is_promised)
+            return _take(scan, latest, level, needs_value, beyond)
 
-        return run + 1, lax.fori_loop(0, level.nodes.shape[1], take, scan), known[-2:]
+        scan = lax.fori_loop(0, stretch.nodes.shape[1], take, scan)
+        if stretch.runs is not None:
+            distance = jnp.nanmin(abs(known[:, _Y] - level.value), 0)
+            scan = scan._replace(nearest=jnp.fmin(scan.nearest, distance))
+        return run + 1, scan, known[-2:]
 
     def goes_on(state: tuple[Array, _Scan, Array]) -> Array:
-        return (state[0] < len(level.nodes)) & state[1].searching.any()
+        runs = len(stretch.nodes) if stretch.runs is None else stretch.runs
+        return (state[0] < runs) & state[1].searching.any()
 
     shape, run = wanted.shape, jnp.zeros((), int)
-    no = jnp.zeros(shape, bool)
-    bracket, turn = (jnp.full((count, 2, *shape), jnp.nan) for count in (2, 3))
-    empty = _Scan(jnp.zeros(shape), bracket, wanted, no, no, turn, no)
+    no, no_turn = jnp.zeros(shape, bool), jnp.full((3, 2, *shape), jnp.nan)
+    far = jnp.full(shape, jnp.inf)
+    empty = _Scan(so_far.side, so_far.bracket, wanted, no, no, no_turn, no, far)
     none_earlier = jnp.full((2, *jax.eval_shape(samples, run).shape[1:]), jnp.nan)
     return lax.while_loop(goes_on, take_run, (run, empty, none_earlier))[1]
 
@@ -169,7 +207,8 @@ def _across_a_turn(curve: Curve, level: Level, turn: Array) -> Array:
     side = jnp.sign(jnp.where(begins, turn[2, _Y], turn[0, _Y]) - level.value)
 
     def is_open(section: _Section) -> Array:
-        return ~section.crossed & (section.high - section.low > _NARROW * section.high)
+        scale = jnp.minimum(section.high, 4 * (turn[2, _X] - turn[0, _X]))
+        return ~section.crossed & (section.high - section.low > _NARROW * scale)
 
     def narrow(state: tuple[Array, _Section]) -> tuple[Array, _Section]:
         count, section = state
@@ -220,45 +259,46 @@ def _polish(curve: Curve, level: Array, bracket: Array) -> Array:
 class _Search(NamedTuple):
     undecided: Array
     beyond: Array  # the last turn that was searched in vain
-    bracket: Array
-    failed: Array
+    outcome: Outcome
 
 
-def first_crossing(
-    curve: Curve, level: Level, place: Callable[[Array], Array], shape: tuple[int, ...]
-) -> Array:
-    """ABSENT if there is none. `place` gives the parameter at nodes [node, 1, ...].
-
-    The search gives up, with NaN, where the curve does.
-    """
-    nodes = jnp.asarray(level.nodes).reshape(*level.nodes.shape, *(1,) * len(shape))
-    no_bracket = jnp.full((2, 2, *shape), jnp.nan)
-
-    def samples(run: Array) -> Array:
-        x = place(nodes[run])
-        return jnp.stack(jnp.broadcast_arrays(x, *curve(x)), 1)
-
+def _with_gaps(curve: Curve, level: Level) -> Curve:
     def curve_with_gaps(x: Array) -> Pair:
         y, noise = curve(x)
         return level.with_gaps(y), noise
 
+    return curve_with_gaps
+
+
+def follow(curve: Curve, level: Level, stretch: Stretch, so_far: Outcome, wanted: Array) -> Outcome:
+    """Follow the curve along a stretch until it crosses, at the points that are `wanted`."""
+
+    def outcome_of(scan: _Scan) -> Outcome:
+        return Outcome(scan.side, scan.bracket, scan.crossed, scan.failed, scan.nearest)
+
     def search_next_turn(search: _Search) -> _Search:
         """One round is enough unless the curve comes near the level twice before it crosses."""
-        scan = _scan(samples, level, search.undecided, search.beyond)
+        scan = _scan(curve, level, stretch, so_far, search.undecided, search.beyond)
         turned = ~jnp.isnan(scan.turn[0, _X]).all()
-        search_turn = functools.partial(_across_a_turn, curve_with_gaps, level, scan.turn)
-        hidden = if_needed(turned, search_turn, no_bracket)
+        search_turn = functools.partial(_across_a_turn, _with_gaps(curve, level), level, scan.turn)
+        hidden = if_needed(turned, search_turn, jnp.full_like(scan.bracket, jnp.nan))
         is_hidden = ~jnp.isnan(hidden[0, _X])
-        bracket = jnp.where(is_hidden, hidden, jnp.where(scan.crossed, scan.bracket, jnp.nan))
-        outcome = bracket, scan.failed & ~is_hidden
-        outcome = choose(search.undecided, outcome, (search.bracket, search.failed))
-        return _Search(scan.more_turns & ~is_hidden, scan.turn[1, _X], *outcome)
+        outcome = outcome_of(scan)._replace(
+            bracket=jnp.where(is_hidden, hidden, scan.bracket),
+            crossed=scan.crossed | is_hidden,
+            failed=scan.failed & ~is_hidden,
+        )
+        outcome = choose(search.undecided, outcome, search.outcome)
+        return _Search(scan.more_turns & ~is_hidden, scan.turn[1, _X], outcome)
 
-    first = _Search(jnp.ones(shape, bool), jnp.zeros(shape), no_bracket, jnp.zeros(shape, bool))
+    first = _Search(wanted, jnp.zeros(wanted.shape), so_far)
     if level.monotone:
-        scan = _scan(samples, level, first.undecided, first.beyond)
-        bracket = jnp.where(scan.crossed, scan.bracket, jnp.nan)
-        last = first._replace(bracket=bracket, failed=scan.failed)
-    else:
-        last = lax.while_loop(lambda search: search.undecided.any(), search_next_turn, first)
-    return jnp.where(last.failed, jnp.nan, _polish(curve_with_gaps, level.value, last.bracket))
+        return outcome_of(_scan(curve, level, stretch, so_far, wanted, first.beyond))
+    return lax.while_loop(lambda search: search.undecided.any(), search_next_turn, first).outcome
+
+
+def place_of(curve: Curve, level: Level, outcome: Outcome) -> Array:
+    """ABSENT if the curve has not crossed. The search gives up, with NaN, where the curve does."""
+    bracket = jnp.where(outcome.crossed, outcome.bracket, jnp.nan)
+    x = _polish(_with_gaps(curve, level), level.value, bracket)
+    return jnp.where(outcome.failed, jnp.nan, x)

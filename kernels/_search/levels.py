@@ -14,12 +14,13 @@ from jax import Array, lax
 from .._core.absence import ABSENT
 from .._core.autodiff import Arguments, shape_of
 from .._core.kernel import Kernel, Traits, relative_noise, with_parameter
-from .._core.parameters import LARGEST, Count, Parameter, UnknownSize, is_traced
+from .._core.parameters import LARGEST, Count, Parameter, Times, UnknownSize, is_traced
 from .._core.program import Program
-from .._special.elementary import Pair
+from .._special.elementary import Pair, if_needed
 from . import crossing, scan
 from .galloping import Gallop, Strides
 from .implicit import implicit
+from .periods import follow_periods
 
 Search = Callable[[Arguments], Array]
 
@@ -28,6 +29,10 @@ _PLACE_NOISE = 1e-10
 
 # An output that misses its level by more than this share, at the place found, jumps across it.
 _JUMP = 1e-6
+
+# A limit is found by another method than the curve, and so may differ by this many margins, which
+# is the promised error.
+_LIMIT = 500
 
 # Smaller capacities are padded to this, since their programs would be no quicker.
 _SMALLEST_PROGRAM = 8
@@ -47,6 +52,32 @@ def _shape(base: Kernel, arguments: Arguments, probe: Callable[[], Array]) -> tu
     return (*shape[:-1], jax.eval_shape(probe).shape[-1]) if base.traits.states else shape
 
 
+def _is_monotone(base: Kernel, name: str, given: Arguments) -> bool:
+    is_time = base.parameters[name].kind == "time"
+    return is_time and base.traits.monotone(scan.completed(base, name, given))
+
+
+def _crosses_too_late(
+    base: Kernel, given: Arguments, level: crossing.Level, outcome: crossing.Outcome
+) -> Array:
+    """Where a chain's output has not crossed by the last node, and yet its limit is across."""
+    forever = given | {"t": Times(jnp.full((1,) * outcome.side.ndim, jnp.inf), finite=False)}
+    is_open = ~outcome.crossed & ~outcome.failed
+    no = jnp.zeros_like(is_open)
+    if base.traits.recipe is None:
+        return no
+    try:
+        base.traits.check(forever)
+    except ValueError:  # the chain is too large for its limit to be known
+        return no
+
+    def is_across() -> Array:
+        limit, noise = scan.curve_of(base)(forever)
+        return is_open & (outcome.side * (limit - level.value) < -_LIMIT * level.margin(noise))
+
+    return if_needed(is_open.any(), is_across, no)
+
+
 def _real(base: Kernel, name: str, level: str) -> Search:
     rule, curve = base.parameters[name], scan.curve_of(base)
 
@@ -57,19 +88,35 @@ def _real(base: Kernel, name: str, level: str) -> Search:
     def search(arguments: Arguments) -> Array:
         timed, traits = rule.kind == "time", base.traits
         given = arguments if timed else scan.scanned(arguments)
-        middle = scan.middle(base, name, given)
-        return crossing.first_crossing(
-            functools.partial(at, given),
-            crossing.Level(
-                given[level],
-                always_defined=timed,
-                may_be_absent=traits.may_be_absent,
-                ties_are_below=traits.has_plateaus or bool(traits.flags),
-                monotone=timed and traits.monotone(scan.completed(base, name, given)),
-            ),
-            lambda nodes: jnp.minimum(nodes * middle, rule.maximum),
-            _shape(base, given, lambda: at(given, jnp.ones((1,) * len(shape_of(given))))[0]),
+        along = functools.partial(at, given)
+        sought = crossing.Level(
+            given[level],
+            always_defined=timed,
+            may_be_absent=traits.may_be_absent,
+            ties_are_below=traits.has_plateaus or bool(traits.flags),
+            monotone=_is_monotone(base, name, given),
         )
+        shape = _shape(base, given, lambda: along(jnp.ones((1,) * len(shape_of(given))))[0])
+        middle = scan.middle(base, name, given)
+        multiples = sought.nodes.reshape(*sought.nodes.shape, *(1,) * len(shape))
+        nodes, promised = (
+            jnp.minimum(multiples * middle, rule.maximum),
+            crossing.UNPROMISED * middle,
+        )
+        line = None if sought.monotone else scan.kinks_along(base, name, given)
+        if line is None:
+            stretch, nothing = (
+                crossing.Stretch(nodes, promised),
+                crossing.Outcome.nothing_yet(shape),
+            )
+            outcome = crossing.follow(along, sought, stretch, nothing, jnp.ones(shape, bool))
+        else:
+            in_one_list = nodes.reshape(-1, *nodes.shape[2:])
+            outcome = follow_periods(along, sought, line, in_one_list, promised, shape)
+        if timed:
+            too_late = _crosses_too_late(base, given, sought, outcome)
+            outcome = outcome._replace(failed=outcome.failed | too_late)
+        return crossing.place_of(along, sought, outcome)
 
     def residual(arguments: Arguments, x: Array) -> Array:
         """Across a jump it is not 0, and gives no derivative."""
@@ -188,12 +235,13 @@ def where(base: Kernel, name: str, level: str) -> Kernel:
             _check_some(base, name, arguments)
         else:
             base.traits.check(completed(arguments) | ({name: np.array(0)} if over.whole else {}))
+        if not over.whole and not _is_monotone(base, name, arguments):
+            scan.warn_of_unsampled_kinks(base, name, arguments)
 
     def cost(arguments: Arguments) -> float:
         given = completed(arguments)
         sharing = np.prod(shape_of(given)) / np.prod(shape_of(arguments))
-        is_monotone = over.kind == "time" and base.traits.monotone(given)
-        scanning = sharing * (_MONOTONE if is_monotone else _SCANNING)
+        scanning = sharing * (_MONOTONE if _is_monotone(base, name, given) else _SCANNING)
         evaluations = _GALLOPING if over.whole else _POLISHING + scanning
         return _OVERHEAD + base.traits.cost(given) * evaluations
 
@@ -202,13 +250,17 @@ def where(base: Kernel, name: str, level: str) -> Kernel:
     signature = base.__signature__.replace(parameters=others)
     signature = with_parameter(signature, level, annotation, inspect.Parameter.empty, first=True)
     ends = f"the level lies beyond the values of {name} at which {base.name} can be computed"
+    failure = ends if over.whole else scan.failure(base, name)
+    if over.kind == "time":
+        failure = f"{base.name} reaches the level only after t=1e98, or {failure}"
     traits = Traits(
         f"{over.long_name} where {base.traits.long_name} reaches the level",
         over.time_power,
         states=base.traits.states,
         may_be_absent=True,
         noise=relative_noise(output, 0 if over.whole else _PLACE_NOISE),
-        failure=ends if over.whole else base.traits.failure,
+        kinks=scan.kinks_left(base, name),
+        failure=failure,
         check=check,
         cost=cost,
         stepwise=over.sizes,

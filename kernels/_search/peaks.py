@@ -35,6 +35,11 @@ def cancellation_noise(reward: Array) -> Array:
     return ROUNDING * jnp.minimum(gains, losses)
 
 
+def stands_above(height: Array, over: Array, prominence: Real, noise: Real) -> Array:
+    """Whether a peak is prominent, as seen from one side."""
+    return height - over > jnp.maximum(prominence, ROUNDING) * jnp.abs(height) + noise
+
+
 def _estimated_height(left: Sample, right: Sample) -> Array:
     """The top of the cubic through two samples that enclose a maximum."""
     share = left.slope / (left.slope - right.slope)
@@ -45,7 +50,7 @@ def _estimated_height(left: Sample, right: Sample) -> Array:
     return jnp.fmax(top, jnp.maximum(left.value, right.value))
 
 
-def _height_bound(left: Sample, right: Sample) -> Array:
+def height_bound(left: Sample, right: Sample) -> Array:
     """The higher of the two tangents, each followed for twice the distance between the samples.
 
     Once would do where the curve is concave. Twice also covers a bell whose standard deviation is
@@ -102,14 +107,14 @@ class PeakTracker(NamedTuple):
         """
 
         def stands(height: Array, over: Array) -> Array:
-            return height - over > jnp.maximum(prominence, ROUNDING) * jnp.abs(height) + noise
+            return stands_above(height, over, prominence, noise)
 
         def weigh() -> tuple[Array, ...]:
             height = _estimated_height(self.last, sample)
             bound, counts = height, turned & stands(height, self.lowest)
             pending_rival = self.pending_rival
             if ceiling is not None:
-                bound = _height_bound(self.last, sample)
+                bound = height_bound(self.last, sample)
                 counts &= bound < ceiling
                 loser = jnp.where(counts, jnp.minimum(bound, self.pending[_BOUND]), -jnp.inf)
                 pending_rival = jnp.maximum(pending_rival, loser)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -13,9 +14,11 @@ from jax import Array
 
 from .._core.autodiff import Arguments, shape_of, with_slope
 from .._core.kernel import EVERY_POINT, CheckedRoute, Kernel, Search
+from .._core.kinks import MOST_EDGES, Kinks, Line
 from .._core.parameters import ROUTE, SMALLEST, Prepared, Times, value_of
 from .._special.elementary import Pair
 from .peaks import PROMINENCE, Peak, highest_peak, track
+from .ripples import highest_ripple
 from .roots import Sample, chandrupatla, secant
 
 # The decades on each side of the middle, which is twice the promised range of the rates' ratios.
@@ -33,6 +36,9 @@ _BENDING_DECADES, _PER_DECADE_BEYOND = 3.5, 4
 # For each node: the nanoseconds that the tracker takes, and the cost of a value with its slope on
 # the kernel's own way, in values.
 _TRACKING, _WITH_SLOPE = 10, 4
+
+# For tile sizes: following a hundred periods takes about as many samples as this many scans.
+SCANS_FOR_RIPPLES = 10
 
 
 def insert(base: Kernel, name: str, arguments: Arguments, x: Array | np.ndarray) -> Arguments:
@@ -61,6 +67,49 @@ def middle(base: Kernel, name: str, arguments: Arguments, xp: Any = jnp) -> Arra
             total = total + xp.log(xp.where(x > 0, x, 1.0)) * power / parameter.time_power
             count = count + (x > 0)
     return xp.exp(total / xp.maximum(count, 1))
+
+
+def _has_kinks(base: Kernel, name: str, arguments: Arguments) -> bool:
+    """In the long run an output is smooth in every parameter."""
+    kinks = base.traits.kinks
+    return bool(kinks and name in kinks.parameters and (name == "t" or arguments["t"].finite))
+
+
+def samples_kinks(base: Kernel, name: str, arguments: Arguments) -> bool:
+    """Whether the output has kinks along a parameter, and not too many for a search to sample."""
+    kinks = base.traits.kinks
+    return bool(kinks and _has_kinks(base, name, arguments) and kinks.fixed.size <= MOST_EDGES + 1)
+
+
+def kinks_along(base: Kernel, name: str, arguments: Arguments) -> Line | None:
+    kinks = base.traits.kinks
+    if kinks is None or not samples_kinks(base, name, arguments):
+        return None
+    others = {key: x for key, x in arguments.items() if key not in (name, ROUTE)}
+    return kinks.along({name: 1.0}, others)
+
+
+def kinks_left(base: Kernel, name: str) -> Kinks | None:
+    """The known kinks of what a search over a parameter finds."""
+    kinks = base.traits.kinks
+    return kinks if kinks and name not in kinks.parameters else None
+
+
+def failure(base: Kernel, name: str) -> str:
+    """What it means if a search over a parameter gives up."""
+    if base.traits.kinks is None or kinks_left(base, name):
+        return base.traits.failure
+    return f"{base.name} ripples too finely along {name} to be resolved, or {base.traits.failure}"
+
+
+def warn_of_unsampled_kinks(base: Kernel, name: str, arguments: Arguments) -> None:
+    kinks = base.traits.kinks
+    if kinks and _has_kinks(base, name, arguments) and not samples_kinks(base, name, arguments):
+        warnings.warn(
+            f"a search over {name} samples each stage of at most {MOST_EDGES:,}, got "
+            f"{kinks.fixed.size - 1:,} stages; it can miss what {base.name} does within a few",
+            stacklevel=2,
+        )
 
 
 def curve_of(base: Kernel) -> Callable[[Arguments], Pair]:
@@ -99,6 +148,14 @@ def _highest(base: Kernel, name: str, arguments: Arguments) -> Peak:
     else:
         nodes = jnp.asarray(NODES).reshape((-1,) + (1,) * len(shape_of(own)))
         at_nodes = insert(base, name, own, nodes * middle(base, name, own))
+    line = kinks_along(base, name, own)
+    if line is not None:
+        return highest_ripple(
+            lambda x: _sample(base, name, insert(base, name, own, x)),
+            line,
+            value_of(at_nodes[name]),
+            own["prominence"],
+        )
     samples, noise = _sample(base, name, at_nodes)
     shape = jnp.broadcast_shapes(samples.value.shape[1:], shape_of(own))
     samples = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(x), *shape)), samples)
@@ -163,6 +220,7 @@ def over(base: Kernel, name: str) -> Search:
         return [scanning(route) for route in base.traits.routes(with_nodes(grid), (name,))[:1]]
 
     def cost(given: Arguments) -> float:
-        return _WITH_SLOPE * NODES.size * base.traits.cost(completed(base, name, given))
+        scans = SCANS_FOR_RIPPLES if _has_kinks(base, name, given) else 1
+        return scans * _WITH_SLOPE * NODES.size * base.traits.cost(completed(base, name, given))
 
     return Search(functools.partial(_highest, base, name), cost, routes)

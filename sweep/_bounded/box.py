@@ -14,6 +14,8 @@ from ..kernels._core.parameters import JUST_ABOVE_ZERO, Parameter
 # of 1 if that is less. That is as far as a maximum is sought below the middle of its range.
 _SMALLEST_SHARE = 1e-12
 
+_BITS = 53  # of a float
+
 
 def _from_zero(u: Any, high: float, xp: Any) -> Any:
     """Logarithmic for u below 1/2 and linear above, since a rate may be of any size below high."""
@@ -51,7 +53,10 @@ class Box(NamedTuple):
         for key, given in parse.keyed(over, rules, f"parameter of {of}", "over").items():
             ends = axes.parse(given, f"over.{key}")
             if rules[key].whole:
-                raise ValueError(f"over must name real parameters, got the whole number {key}")
+                reason = f" ({rules[key].reason})" if rules[key].reason else ""
+                raise ValueError(
+                    f"over must name real parameters, got the whole number {key}{reason}"
+                )
             if ends.shape != (2,) or not -np.inf < ends[0] < ends[1] < np.inf:
                 raise ValueError(f"over.{key} must be finite bounds [lower, upper], got {given}")
             if any(parse.match(name, rules) == key for name in grid):
@@ -81,14 +86,22 @@ class Box(NamedTuple):
         exact = xp.where(unit == 0, low, xp.where(unit == 1, high, xp.clip(x, low, high)))
         return exact if xp is np else lax.stop_gradient(exact) + (x - lax.stop_gradient(x))
 
-    def place(self, values: np.ndarray) -> np.ndarray:
+    def place(self, values: Any, xp: Any = np) -> Any:
         """The inverse of `values`, by bisection down to the last bit."""
-        low, high = np.zeros(len(values)), np.ones(len(values))
-        for _ in range(53):
+
+        def halve(_: int, ends: tuple[Any, Any]) -> tuple[Any, Any]:
+            low, high = ends
             middle = (low + high) / 2
-            is_below = self._stretched(middle, np) < values
-            low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
-        return (low + high) / 2
+            is_below = self._stretched(middle, xp) < values
+            return xp.where(is_below, middle, low), xp.where(is_below, high, middle)
+
+        ends = xp.zeros(len(values)), xp.ones(len(values))
+        if xp is np:
+            for turn in range(_BITS):
+                ends = halve(turn, ends)
+        else:
+            ends = lax.fori_loop(0, _BITS, halve, ends)
+        return (ends[0] + ends[1]) / 2
 
     def slopes(self, unit: np.ndarray) -> np.ndarray:
         """The derivatives of `values`, by a complex step (Squire and Trapp 1998)."""

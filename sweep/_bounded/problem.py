@@ -3,7 +3,7 @@
 import abc
 import enum
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -14,10 +14,13 @@ from ..kernels._core.autodiff import Arguments
 from ..kernels._core.digest import Digest
 from ..kernels._core.kernel import Kernel, Traits, rules_of
 from ..kernels._core.parameters import Parameter
-from .box import Box
+from .box import Box, spread
 
 # Limits that only catch a slip of the keyboard.
 _MOST_STARTS, _MOST_STEPS = 1024, 100_000
+
+# The places within the bounds at which a model is tried, if it fails at both ends.
+_TRIED = 16
 
 
 class Status(enum.IntEnum):
@@ -74,10 +77,17 @@ class Problem(abc.ABC):
     def identity(self, grid: Mapping[str, np.ndarray]) -> dict[str, Digest]:
         """What a store must agree on, besides the grid."""
 
-    def corners(self) -> Iterator[dict[str, np.ndarray]]:
-        """The lowest and the highest values of the search, at which the model's rules are tried."""
-        for ends in (self.box.low, self.box.high):
-            yield self.box.named(map(np.array, ends))
+    def check_within_bounds(self, kernel: Kernel, arguments: Arguments) -> None:
+        """A kernel's rules must hold somewhere. A search keeps away from where they do not."""
+        inside = map(self.box.values, spread(_TRIED, len(self.box.names)))
+        errors = []
+        for place in (self.box.high, self.box.low, *inside):
+            chosen = self.box.named(map(np.array, place))
+            try:
+                return kernel.traits.check(with_chosen(self.rules, arguments, chosen))
+            except ValueError as error:
+                errors.append(error)
+        raise errors[0]
 
     def kernels(self, outputs: Mapping[str, Traits]) -> list[Kernel]:
         """A kernel for each output of `solve`. Any one of them yields them all."""

@@ -1,6 +1,7 @@
 """Running a plan on dask.distributed. Workers write their own tiles."""
 
 import contextlib
+import functools
 import itertools
 import logging
 import pickle
@@ -105,13 +106,10 @@ def _explained(work: Work) -> Iterator[None]:
         ) from None
 
 
-def _next_finished(client: Any, running: Any) -> Any:
-    """The next future that is done, unless the workers have stopped for lack of memory."""
+def _wait(client: Any, is_ready_within: Callable[[float], bool]) -> None:
+    """Wait for the cluster, unless its workers have stopped for lack of memory."""
     paused_looks = 0
-    while not running.has_ready():
-        with running.thread_condition:
-            if running.thread_condition.wait_for(running.has_ready, _BETWEEN_LOOKS):
-                break
+    while not is_ready_within(_BETWEEN_LOOKS):
         workers = client.scheduler_info(n_workers=-1)["workers"].values()
         all_paused = {worker["status"] for worker in workers} == {"paused"}
         paused_looks = paused_looks + 1 if all_paused else 0
@@ -120,7 +118,18 @@ def _next_finished(client: Any, running: Any) -> Any:
                 "Dask has paused every worker for its use of memory, which XLA cannot give back; "
                 f"give each at least 2 GB, or memory_limit=0, and {_REMEDY}"
             )
-    return next(running)
+
+
+def _has_a_worker(client: Any, seconds: float) -> bool:
+    with contextlib.suppress(TimeoutError):
+        client.wait_for_workers(1, seconds)
+        return True
+    return False
+
+
+def _has_a_result(running: Any, seconds: float) -> bool:
+    with running.thread_condition:
+        return bool(running.thread_condition.wait_for(running.has_ready, seconds))
 
 
 def execute(
@@ -137,7 +146,7 @@ def execute(
     queue = enumerate(tasks)
     with _client(scheduler, workers) as client, _explained(work):
         with stage("waiting for Dask workers"):
-            client.wait_for_workers(1)
+            _wait(client, functools.partial(_has_a_worker, client))
             if work.target.shared:  # one that joins later finds out at its first tile
                 for outcome in client.run(work.target.check, on_error="return").values():
                     if isinstance(outcome, LockLost | ModuleNotFoundError):
@@ -154,7 +163,8 @@ def execute(
                     running.add(client.submit(_do, *arguments, pure=False, retries=_RETRIES))
                 if running.is_empty():
                     return
-                work.put(*_next_finished(client, running).result())
+                _wait(client, functools.partial(_has_a_result, running))
+                work.put(*next(running).result())
                 tick()
         finally:
             with contextlib.suppress(Exception):

@@ -5,7 +5,7 @@ import numbers
 import os
 import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -57,7 +57,8 @@ def read_points(given: Any, known: Vocabulary, in_grid: Collection[str]) -> Poin
         raise ValueError(f"{table.header_place}: {error}") from None
     _warn_if_recased(table, used)
     marks = decimal_marks(table, used.values())
-    table = _without_summaries(table, used, marks)
+    keys = {i: key for key, i in used.items()}
+    table = without_summaries(table, keys, lambda x, i: _numbers(x, i, keys[i], marks), "a point")
     parameters = {key: _numbers(table, i, key, marks) for key, i in used.items()}
     others = [i for i in range(len(table.columns)) if i not in used.values()]
     names = _names(table, others, known)
@@ -107,8 +108,13 @@ def _numbers(table: Table, i: int, key: str, marks: set[str]) -> np.ndarray:
     return np.array([values[cell] for cell in column])
 
 
-def _without_summaries(table: Table, used: dict[str, int], marks: set[str]) -> Table:
-    """Leave out the last rows if they are labelled as totals or the like, and hold just that."""
+def without_summaries(
+    table: Table, used: Collection[int], numbers: Callable[[Table, int], Any], row_is: str
+) -> Table:
+    """Leave out the last rows if they are labelled as totals or the like, and hold just that.
+
+    `numbers` reads one of the columns that are `used`. `row_is` is what any other row counts as.
+    """
 
     def label(row: int) -> str | None:
         return next((column[row] for column in table.columns if summary(column[row])), None)
@@ -119,17 +125,17 @@ def _without_summaries(table: Table, used: dict[str, int], marks: set[str]) -> T
     if end == count:
         return table
     body = table._replace(columns=[x[:end] for x in table.columns], lines=table.lines[:end])
-    above = {i: _numbers(body, i, key, marks) for key, i in used.items()}
+    above = {i: numbers(body, i) for i in used}
 
     def summarises(row: int) -> bool:
         statistic = summary(label(row))
         assert statistic is not None
-        return all(_shows(table.columns[i][row], statistic(x)) for i, x in above.items())
+        return all(_shows(table.columns[i][row], statistic(x)) for i, x in above.items() if x.size)
 
     with np.errstate(invalid="ignore"):
         dropped = all(map(summarises, range(end, count)))
     for row in range(end, count):
-        outcome = "is left out, as a summary" if dropped else "is a point, since it is no summary"
+        outcome = "is left out, as a summary" if dropped else f"is {row_is}, since it is no summary"
         warnings.warn(
             f"{table.place(row)}: {label(row)!r} {outcome} of the rows above", stacklevel=2
         )

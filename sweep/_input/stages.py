@@ -10,14 +10,20 @@ from typing import Any
 import numpy as np
 
 from ..kernels._core.parameters import Parameter
-from ..kernels._schedule.stages import Column, Stages
+from ..kernels._schedule.stages import Column, Stages, running_sums
 from . import headings, numerals, parse
 from .headings import Vocabulary
-from .points import MISSING, decimal_marks, read_table
-from .table import Table
+from .points import MISSING, decimal_marks, read_table, without_summaries
+from .table import Table, summary
 
 # Every stage adds its rounding, which at this many is a tenth of the promised error.
 MOST_STAGES = 200_000
+
+# A spreadsheet shows about ten digits of a sum of durations.
+_AGREEMENT = 1e-9
+
+# Columns that only number the stages, as a user or pandas does.
+_NUMBERING = ("stage", "index", "step", "no", "nr", "number", "id", "#", "unnamed: 0")
 
 _TIMING = {"duration": Parameter("duration", 1), "t": Parameter("time t", 1)}
 _RESERVED = ("t", "duration", "state", "point", "prominence", "level")
@@ -88,8 +94,7 @@ class _Reader:
         if None in given:
             raise ValueError(f"{self.place(given.index(None))}: duration must be given, got none")
         column = self.column("duration", given)
-        # In extended precision, so that edges do not drift over many stages.
-        return column, np.append(0, column.numbers.cumsum(dtype=np.longdouble)).astype(float)
+        return column, running_sums(column.numbers)
 
     def from_starts(
         self, starts: list[Entry], durations: list[Entry], repeat: bool, ends_the_period: bool
@@ -97,9 +102,6 @@ class _Reader:
         """`ends_the_period` says that the last row is no stage."""
         if None in starts:
             raise ValueError(f"{self.place(starts.index(None))}: t must be given, got none")
-        for stage, duration in enumerate(durations[:-1]):
-            if duration is not None:
-                raise ValueError(f"{self.place(stage)}: give t or duration, got both")
         edges = self.column("t", starts).numbers
         if edges[0]:
             raise ValueError(f"{self.place(0)}: t must be 0, where time begins, got {edges[0]:g}")
@@ -109,6 +111,15 @@ class _Reader:
                 f"{edges[stage - 1]:g}"
             )
         gaps: list[Entry] = np.diff(edges).tolist()
+        for stage, (gap, duration) in enumerate(zip(gaps, durations, strict=False)):
+            agrees = isinstance(duration, float) and math.isclose(
+                edges[stage] + duration, edges[stage + 1], rel_tol=_AGREEMENT
+            )
+            if duration is not None and not agrees:
+                raise ValueError(
+                    f"{self.place(stage)}: duration must be the time until the next t, {gap:g}, "
+                    f"got {duration}; give only one of them"
+                )
         if ends_the_period:
             return self.column("duration", gaps), edges
         if repeat and durations[-1] is None:
@@ -120,8 +131,34 @@ class _Reader:
         return column, np.append(edges, edges[-1] + column.numbers[-1])
 
 
+def must_be_real(key: str, rule: Parameter) -> str:
+    reason = f" ({rule.reason})" if rule.reason else ""
+    return f"a stage must set real parameters, got the whole number {key}{reason}"
+
+
+def _labels_the_stages(name: str) -> bool:
+    return name.lower().rstrip(".") in _NUMBERING
+
+
+def _numbers_the_stages(name: str, cells: Any) -> bool:
+    """Such a column holds nothing that could be lost, so it needs no warning."""
+    numbers = [int(cell) for cell in map(str, cells) if cell.isdecimal()]
+    in_order = len(numbers) >= len(cells) - 1 and numbers == sorted(set(numbers))
+    return _labels_the_stages(name) and in_order
+
+
+def _ends_in_a_total(table: Table) -> bool:
+    """Whether a file's last row starts with `Total`, which is no likely name for a parameter."""
+    return bool(table.lines) and str(table.columns[0][-1]).lower().rstrip(":") in ("total", "sum")
+
+
+def _numbers_in(reader: _Reader, key: str, table: Table, column: int) -> np.ndarray:
+    entries = _Reader(table, reader.rules, reader.taken).entries(key, column)
+    return np.array([entry for entry in entries if isinstance(entry, float)])
+
+
 def _assigned(reader: _Reader, known: Vocabulary, model: str) -> dict[str, int]:
-    """The column of each key. Only a file's column of remarks may have none."""
+    """The column of each key. Only a column of labels or remarks may have none."""
     table, real = reader.table, [key for key, rule in known.parameters.items() if not rule.whole]
     for heading, cells in zip(table.headings, table.columns, strict=True):
         key = known.meaning(heading.name)
@@ -129,15 +166,16 @@ def _assigned(reader: _Reader, known: Vocabulary, model: str) -> dict[str, int]:
         if key not in real:
             place, close = reader.place(next(filled, 0)), parse.nearest(heading.name, real)
             hint = f"did you mean {close!r}?" if close else f"choose from {', '.join(real)}"
-            if table.lines and not (key or close or any(map(numerals.is_numeral, cells))):
+            if not key and _numbers_the_stages(heading.name, cells):
+                continue
+            has_numbers = any(numerals.is_numeral(str(cell)) for cell in cells)
+            if not (key or close or has_numbers) or (not key and _labels_the_stages(heading.name)):
                 warnings.warn(
                     f"{table.origin}: the column {heading.text!r} is not used", stacklevel=2
                 )
                 continue
             if key:
-                raise ValueError(
-                    f"{place}: a stage must set real parameters, got the whole number {key}"
-                )
+                raise ValueError(f"{place}: {must_be_real(key, known.parameters[key])}")
             raise ValueError(f"{place}: unknown parameter {heading.text!r} for {model}; {hint}")
     try:
         return headings.assign(table.headings, [True] * len(table.columns), known)
@@ -158,11 +196,18 @@ def read_stages(
     if isinstance(given, list) and given == [{}]:  # one stage that changes nothing
         given = [{"duration": None}]
     table = read_table(given, known, (), "stages")
-    count = len(table.columns[0])
-    if count > MOST_STAGES:
-        raise ValueError(f"stages must be at most {MOST_STAGES:,}, got {count:,}")
+    if len(table.columns[0]) > MOST_STAGES:
+        raise ValueError(f"stages must be at most {MOST_STAGES:,}, got {len(table.columns[0]):,}")
     reader = _Reader(table, rules, outputs)
-    entries = {key: reader.entries(key, i) for key, i in _assigned(reader, known, model).items()}
+    keys = {i: key for key, i in _assigned(reader, known, model).items()}
+    # In a parameter's column, a word such as `mean` may be the name of a parameter.
+    labels = [i for i in range(len(table.columns)) if i not in keys or keys[i] == "t"]
+    if any(summary(table.columns[i][-1]) for i in labels) or _ends_in_a_total(table):
+        reader.table = without_summaries(
+            table, keys, lambda body, i: _numbers_in(reader, keys[i], body, i), "a stage"
+        )
+    count = len(reader.table.columns[0])
+    entries = {key: reader.entries(key, i) for i, key in keys.items()}
     starts, durations = entries.pop("t", None), entries.pop("duration", [None] * count)
     if starts is None:
         timing = reader.durations(durations, repeat)
@@ -176,4 +221,4 @@ def read_stages(
             f"the durations of stages 1 to {count} must add up to a period above 0, got 0"
         )
     settings = {key: reader.column(key, column[:count]) for key, column in entries.items()}
-    return Stages(*timing, settings, repeat)
+    return Stages(*timing, settings, repeat, has_summed_edges=starts is None)

@@ -139,7 +139,7 @@ def _search_line(f: Function, place: Array, axis: Array, steps: int) -> tuple[Ar
 
 
 def _newton(f: Function, place: Array) -> tuple[Array, Array, Array]:
-    """The value, Newton's step along the free axes, and whether f is concave along them.
+    """The value, Newton's step along the free axes, and whether that leads to a maximum.
 
     The Hessian is from differences of slopes, which makes a kink a sharp maximum like any other.
     """
@@ -160,11 +160,22 @@ def _newton(f: Function, place: Array) -> tuple[Array, Array, Array]:
     step = jnp.where(
         free, directions @ (pull / jnp.maximum(curvatures, _LEAST_CURVATURE)) / width, 0.0
     )
-    return values[0], step, (curvatures > -_SADDLE).all()
+    # Along a ridge the curvature is lost in its error, so the step says nothing. The ridge must be
+    # level: across the box its slope is rounding, of the value or of the ridge's direction.
+    reach = jnp.abs(directions / width[:, None]).max(0)
+    is_level = abs(pull) <= _STALLED * abs(values[0]) * reach + _NEAR * abs(pull).max()
+    is_known = (curvatures >= _LEAST_CURVATURE) | is_level
+    return values[0], step, (is_known & (curvatures > -_SADDLE)).all()
 
 
-def maximise(f: Function, dims: int, starts: int, steps: int) -> tuple[Array, Array, Array]:
-    """The best place found, the value there, and its `Status`."""
+def maximise(
+    f: Function, dims: int, starts: int, steps: int, over_ripples: Function | None = None
+) -> tuple[Array, Array, Array]:
+    """The best place found, the value there, and its `Status`.
+
+    `over_ripples` moves a place to the highest ripple along the axes that have any. It gives NaN if
+    they cannot be resolved.
+    """
     f = jax.jit(f)  # traced once, however often it is used
 
     # An optimum in a corner can have a basin too small for any start to fall in.
@@ -177,7 +188,7 @@ def maximise(f: Function, dims: int, starts: int, steps: int) -> tuple[Array, Ar
     corner = jnp.array(corners)[jnp.argmax(heights)]
     origins = jnp.vstack([corner.clip(_INSIDE, 1 - _INSIDE), spread(starts, dims)])
 
-    def search(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def search(turn: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """Climb from every start, or on later turns from the best so far, and search each axis."""
         places = jnp.where(turn == 0, origins, state[0])
         ends = jax.vmap(functools.partial(_climb, f, steps=steps))(places, _sample(f, places)[1])
@@ -189,10 +200,14 @@ def maximise(f: Function, dims: int, starts: int, steps: int) -> tuple[Array, Ar
             place, _, varies = _search_line(f, state[0], axis, steps)
             return place, state[1] | varies
 
-        return lax.fori_loop(0, dims, line, (best, state[1]))
+        best, varies = lax.fori_loop(0, dims, line, (best, state[1]))
+        moved = best if over_ripples is None else over_ripples(best)
+        is_resolved = ~jnp.isnan(moved).any()
+        return jnp.where(is_resolved, moved, best), varies, is_resolved
 
     turns = 1 if dims == 1 else _TURNS
-    place, varies = lax.fori_loop(0, turns, search, (origins[0], jnp.zeros((), bool)))
+    no = jnp.zeros((), bool)
+    place, varies, is_resolved = lax.fori_loop(0, turns, search, (origins[0], no, no))
 
     def polish(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, trial, place, value, *_ = state
@@ -207,7 +222,7 @@ def maximise(f: Function, dims: int, starts: int, steps: int) -> tuple[Array, Ar
 
     first: Any = jnp.zeros((), int), place, place, jnp.zeros(()), varies, jnp.ones((), bool)
     _, _, place, value, near, _ = lax.while_loop(lambda state: state[-1], polish, first)
-    converged = near & varies & jnp.isfinite(value)
+    converged = near & varies & is_resolved & jnp.isfinite(value)
     is_on_bound = ((place == 0) | (place == 1)).any()
     status = jnp.where(is_on_bound, Status.ON_BOUND.value, Status.INTERIOR.value)
     return place, value, jnp.where(converged, status, Status.NOT_CONVERGED.value)

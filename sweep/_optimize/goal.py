@@ -126,4 +126,5 @@ class Goal(NamedTuple):
         if self.text:
             return Digest.text(prefix + self.text)
         prefix += f"a function of {', '.join(self.inputs)}, "
-        return Digest.of([self.probe(model, sizes)], prefix)
+        content = fingerprint.fingerprint([self.program(model, sizes)])[:16]
+        return Digest.of([self.probe(model, sizes)], prefix)._replace(content=content)

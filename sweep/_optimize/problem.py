@@ -1,6 +1,7 @@
 """The optimum of an objective, as a bounded problem."""
 
 import functools
+import itertools
 import math
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -17,9 +18,12 @@ from .._request import find_model, for_one_run
 from ..kernels._core.autodiff import Arguments, shape_of
 from ..kernels._core.digest import Digest
 from ..kernels._core.kernel import Traits, rules_of
+from ..kernels._core.kinks import Kinks
 from ..kernels._model import Model
+from ..kernels._search import scan
 from .ascent import maximise
 from .goal import Goal
+from .ripples import over_ripples
 
 # For tile sizes: nanoseconds of the search's own for each evaluation of the objective, and the
 # evaluations for each start and parameter.
@@ -59,16 +63,28 @@ class _Optimum(Problem):
         self.inputs = goal.kernels(base)
 
     def _solve_one(self, point: Arguments) -> dict[str, Array]:
-        def chosen(unit: Array) -> dict[str, Array]:
-            return self.box.named(self.box.values(unit, jnp))
-
-        def height(unit: Array) -> Array:
-            given = with_chosen(self.rules, point, chosen(unit))
+        def objective(x: Array) -> Array:
+            given = with_chosen(self.rules, point, self.box.named(x))
             return self.sign * self.goal.value(self.base, given)
 
-        dims = len(self.box.names)
-        unit, best, status = maximise(height, dims, self.search.starts, self.search.steps)
-        return chosen(unit) | {"objective": self.sign * best, "status": status}
+        kinks = self._kinks(point)
+        unit, best, status = maximise(
+            lambda unit: objective(self.box.values(unit, jnp)),
+            len(self.box.names),
+            self.search.starts,
+            self.search.steps,
+            kinks and functools.partial(over_ripples, objective, self.box, kinks, point),
+        )
+        chosen = self.box.named(self.box.values(unit, jnp))
+        return chosen | {"objective": self.sign * best, "status": status}
+
+    def _kinks(self, arguments: Arguments) -> Kinks | None:
+        """Those of the objective, if it has any along a parameter that is sought."""
+        highest = with_chosen(self.rules, arguments, self.box.named(self.box.high))
+        for kernel, name in itertools.product(self.inputs.values(), self.box.names):
+            if scan.samples_kinks(kernel, name, highest):
+                return kernel.traits.kinks
+        return None
 
     def solve(self, arguments: Arguments) -> dict[str, Array]:
         shape = shape_of(arguments)
@@ -78,12 +94,14 @@ class _Optimum(Problem):
 
     def check(self, arguments: Arguments) -> None:
         for kernel in self.inputs.values():
-            for corner in self.corners():
-                kernel.traits.check(with_chosen(self.rules, arguments, corner))
+            self.check_within_bounds(kernel, arguments)
+            for name in self.box.names:
+                highest = with_chosen(self.rules, arguments, self.box.named(self.box.high))
+                scan.warn_of_unsampled_kinks(kernel, name, highest)
         self.goal.probe(self.base, arguments)
 
     def cost(self, arguments: Arguments) -> float:
-        _, highest = self.corners()
+        highest = self.box.named(map(np.array, self.box.high))
         single = with_chosen(self.rules, jax.tree.map(lambda x: x.flat[0], arguments), highest)
         each = _OVERHEAD + sum(kernel.traits.cost(single) for kernel in self.inputs.values())
         return _EVALUATIONS * self.search.starts * len(self.box.names) * each

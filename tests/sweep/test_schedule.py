@@ -8,6 +8,7 @@ import jax
 import mpmath as mp
 import numpy as np
 import oracle
+import pandas as pd
 import pytest
 from oracle import close, close_slope, each_point
 
@@ -102,8 +103,6 @@ def test_passage_times_and_their_levels(repeat):
     close(result.time_to_clog, [math.inf, 4 + 2 * pauses])
     close(result.time_to_clog_pdf, [[0, 0], [0, 0.25]])
     close(result.t_where_reached_clog, [math.nan, 2 - 4 * math.log(0.9)], 1e-8)
-    with pytest.raises(ValueError, match="time_to_clog_pdf jumps at the edge of a stage"):
-        run(pulses, {"a": 1, "level": 0.1}, "t_where_time_to_clog_pdf")
 
 
 @pytest.mark.thorough
@@ -179,6 +178,7 @@ def test_a_file_of_stages_a_store_and_a_picture(cli, here):
         ([{"duration": 1, "lam": "2 * x"}], "stage 1: lam must be a number or the name"),
         ({"t": [0, 2, 1], "lam": [1, 2, 3]}, "stage 3: t must be in order, got 1 after 2"),
         ({"t": [0, 2], "lam": [1, 2]}, "stage 2: duration must be given for the last stage"),
+        ({"t": [0, 2], "duration": [1, 1]}, "stage 1: duration must be the time until the next t"),
         ({"duration": np.ones(200_001)}, "stages must be at most 200,000"),
     ],
 )
@@ -195,6 +195,43 @@ def test_a_column_of_remarks_is_passed_over(here):
         shifts._for_one_run().stages
         == Schedule(CLOG, [{"duration": 1, "a": 0}, {"a": 2}])._for_one_run().stages
     )
+
+
+SHIFTS = pd.DataFrame({"duration": [8, 16], "a": [3, 1]})
+
+
+@pytest.mark.filterwarnings("ignore:.*(is not used|is left out, as a summary)")
+@pytest.mark.parametrize(
+    "table",
+    [
+        SHIFTS.to_csv(),
+        "stage,duration,a\n1,8,3\n2,16,1\n",
+        "t,duration,a\n0,8,3\n8,16,1\n",
+        "shift,duration,a\nday,8,3\nnight,16,1\nTotal,24,4\n",
+        "stage,duration,a\n1,8,3\n2,16,1\nMean,12,2\n",
+        "duration,a\n8,3\n16,1\nTotal,4\n",
+        SHIFTS.assign(shift=["day", "night"]),
+        SHIFTS.set_axis(["day", "night"]).convert_dtypes(),
+    ],
+)
+def test_stages_as_people_keep_them(table, here):
+    if isinstance(table, str):
+        (here / "in.csv").write_text(table)
+    found = Schedule(CLOG, "in.csv" if isinstance(table, str) else table, repeat=True)
+    assert found._stages == Schedule(CLOG, SHIFTS, repeat=True)._stages
+
+
+def test_edges_are_summed_exactly_and_recorded_as_on_x86(monkeypatch):
+    monkeypatch.setattr(np, "longdouble", np.float64)
+    tenths = Schedule(CLOG, {"duration": 0.1, "a": np.arange(3000.0)}, repeat=True)
+    assert tenths._stages.edges.tolist() == [math.fsum([0.1] * n) for n in range(3001)]
+    assert tenths._record.exact == "3000 stages, repeat=True, SHA-256 68269c15c969de11"
+
+
+def test_a_stage_that_sets_a_whole_number_names_the_remedy():
+    queue = Chain(lambda c: [(0, 1, 1), (1, 0, min(2, c))])
+    with pytest.raises(ValueError, match=r"whole number c .* jnp\.minimum"):
+        Schedule(queue, [{"c": 1}])
 
 
 def test_what_is_not_offered_is_refused_by_name():

@@ -180,20 +180,48 @@ def at_time(chain: Counted, t: Array) -> Moments:
     return over_span(chain, span_of(chain, t))
 
 
+class _Doubling(NamedTuple):
+    times: Array
+    before: Span
+    after: Span
+
+
+def _until_settled(first: Span) -> _Doubling:
+    """Double a span until that changes none of its chances."""
+
+    def is_changing(state: _Doubling) -> Array:
+        changed = abs(state.after.chance - state.before.chance) > _SETTLED * state.before.chance
+        return (state.times == 0) | (changed.any() & (state.times < _MOST_SQUARINGS))
+
+    def double(state: _Doubling) -> _Doubling:
+        return _Doubling(state.times + 1, state.after, _doubled(state.after))
+
+    return lax.while_loop(is_changing, double, _Doubling(jnp.zeros((), int), first, first))
+
+
+def between_jumps(chain: Counted) -> Array:
+    """The mean time between jumps at the fastest rate, or 1 if the chain never moves."""
+    return 1 / jnp.where(chain.fastest > 0, chain.fastest, 1.0)
+
+
+def variance_growth(chain: Counted, span: Span, length: Array) -> Array:
+    """The limit of the variance's slope in time, as a span of this length repeats for ever.
+
+    If the chain may end in classes where the mean grows at different rates, the variance grows as
+    the square of the time, and this is infinite.
+    """
+    doublings, before, after = _until_settled(span)
+    settled = chain._replace(start=product(chain.start[None], after.chance)[0])
+    rise = over_span(settled, after).variance - over_span(settled, before).variance
+    gains = after.moments.mean - before.moments.mean
+    differs = abs(gains - (settled.start * gains).sum(0)) > PROMISED * after.sizes.mean
+    is_quadratic = (differs & (settled.start > 0)).any(0)
+    return jnp.where(is_quadratic, jnp.inf, rise / length * power_of_two(1 - doublings))
+
+
 def in_the_long_run(chain: Counted) -> Moments:
     """A moment is infinite if it still grows once the chain has settled."""
-
-    def is_changing(state: tuple[Array, Span, Span]) -> Array:
-        count, before, after = state
-        changed = abs(after.chance - before.chance) > _SETTLED * before.chance
-        return (count == 0) | (changed.any() & (count < _MOST_SQUARINGS))
-
-    first = span_of(chain, 1 / jnp.where(chain.fastest > 0, chain.fastest, 1.0))
-    _, before, after = lax.while_loop(
-        is_changing,
-        lambda state: (state[0] + 1, state[2], _doubled(state[2])),
-        (jnp.zeros((), int), first, first),
-    )
+    _, before, after = _until_settled(span_of(chain, between_jumps(chain)))
     earlier, later = _from_start(chain, before), _from_start(chain, after)
     sizes: Pair = tuple((orders.magnitude(chain.start) * x).sum(0) for x in after.sizes)  # type: ignore[assignment]
     limits = BALANCED * sizes[0], BALANCED * (sizes[1] + orders.magnitude(later.variance))

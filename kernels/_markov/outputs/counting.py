@@ -18,6 +18,7 @@ from ..._core.memory import kept_with_first_argument
 from ..._special.elementary import not_negative
 from ..chains.description import Description
 from ..chains.graph import Graph, take
+from ..transient.problem import CHEAP_DENSE
 from . import inverted_moments, long_run, signed
 from .central_moments import PROMISED, ROUNDING
 from .dynamics import Dynamics, Recipe
@@ -25,6 +26,8 @@ from .dynamics import Dynamics, Recipe
 # About 1e-39: far below the rounding of any rate that it is added to, and yet so large that values
 # of 1e-100 on this scale do not underflow. A power of two scales them exactly.
 CHANCE = 2.0**-130
+
+NO_GROWTH = f"it is a variance's slope at t=inf on more than {CHEAP_DENSE:,} states"
 
 
 @kept_with_first_argument(most=8)
@@ -94,7 +97,7 @@ def variance(dynamics: Dynamics, count: str, what: str) -> Kernel:
             found = jnp.where((t.value == jnp.inf) & (endless == jnp.inf), endless, found)
         if t.infinite and measure.may_cancel(given):
             found = measure.in_the_long_run(given, found, "variance")
-        return {name: found}
+        return {name: found + long_run.growth(t, lambda: measure.variance_growth(given))}
 
     def check(given: Arguments) -> None:
         mean.traits.check(given)
@@ -106,7 +109,7 @@ def variance(dynamics: Dynamics, count: str, what: str) -> Kernel:
     traits = Traits(
         f"variance of the {what}",
         noise=relative_noise(name, signed.NOISE),
-        failure=f"{signed.CANCELS}, or {mean.traits.failure}",
+        failure=f"{signed.CANCELS}, or {mean.traits.failure}, or {NO_GROWTH}",
         check=check,
         cost=cost,
         recipe=Recipe(dynamics, "variance", count, may_be_signed=True),

@@ -6,7 +6,6 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +15,7 @@ from ..._core.kernel import CheckedRoute, Kernel, Search, Shortcut, Traits, with
 from ..._core.parameters import FOREVER, ROUTE, Time
 from ..._search.peaks import Peak
 from .. import solving
+from ..chains.batching import Chains
 from ..chains.description import Description
 from ..chains.family import Family, check_size
 from ..chains.transform import Transform
@@ -37,6 +37,9 @@ class Recipe(NamedTuple):
     kind: Literal["distribution", "mean", "total", "variance", "passage"]
     measure: str | None
     may_be_signed: bool = False  # whether it is a user's own, and so may have both signs
+
+    def chains(self, arguments: Arguments) -> Chains:
+        return self.dynamics.chains(self.measure, arguments)
 
 
 @dataclass(eq=False)
@@ -205,12 +208,9 @@ class Dynamics:
         name, power = f"cumulative_{rate.name}", rate.traits.time_power
 
         def at_infinity(arguments: Arguments) -> Array:
-            t = arguments["t"]
-            total = long_run.total(self.long_run(rate.name, arguments))
-            if not t.differentiated:
-                return total
-            limit = long_run.mean(self.long_run(rate.name, arguments))
-            return total + limit * jnp.expand_dims(_displacement(t.value), -1)
+            problem = self.long_run(rate.name, arguments)
+            growth = long_run.growth(arguments["t"], lambda: long_run.mean(problem)[..., 0])
+            return long_run.total(problem) + growth[..., None]
 
         long_name = f"{rate.traits.long_name} integrated over time"
         traits = Traits(long_name, None if power is None else power + 1)
@@ -245,12 +245,3 @@ class Dynamics:
             "cost": lambda given: solving.cost(pose((), given)),
             "routes": lambda grid, by: solving.checked_routes(functools.partial(pose, by), grid),
         }
-
-
-@jax.custom_jvp
-def _displacement(t: Array) -> Array:
-    """0, with the derivative of t, even where t is infinite."""
-    return jnp.zeros_like(t)
-
-
-_displacement.defjvps(lambda step, *_: step)

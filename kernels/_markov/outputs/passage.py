@@ -21,6 +21,7 @@ from ..chains.graph import Graph, SparseProcess, adjacency, constant, take
 from ..steady.problem import LongRun, in_blocks
 from . import limits, long_run
 from .dynamics import Dynamics, Recipe
+from .logarithms import with_logarithms
 
 
 class _Stopped(NamedTuple):
@@ -93,18 +94,31 @@ class Passage:
         long_name = f"density of the time to reach {what}"
         self.density = self.stopped.expected(self.names[2], long_name, -1, doc=doc)
 
+    def _events(self, output: Kernel, beyond: Kernel | None) -> Events:
+        events = Events("t", self.density, beyond, has_other_end=self._has_other_end)
+        return with_logarithms(events, output)
+
+    def _has_other_end(self, given: Arguments) -> bool:
+        """Whether the chain has a state from which no path leads to the target."""
+        assert self.stopped.signature is not None
+        reals = dict.fromkeys(self.stopped.signature.parameters, np.ones(()))
+        graph = self.stopped.outline(reals | given).graph
+        backwards = adjacency(graph.size, graph.targets, graph.sources)
+        search = scipy.sparse.csgraph.breadth_first_order
+        return search(backwards, graph.size - 1, return_predecessors=False).size < graph.size
+
     def reached(self) -> Kernel:
         doc = f"The probability of having reached {self.what} by the time t."
         long_name = f"probability of having reached {self.what}"
         found = self.stopped.expected(self.names[0], long_name, doc=doc, monotone=True)
         # One less this would lose a small chance of waiting.
         waiting = self.waiting(f"probability of not having reached {self.what}")
-        return found.with_traits(events=Events("t", self.density, waiting))
+        return found.with_traits(events=self._events(found, waiting))
 
     def waiting(self, long_name: str) -> Kernel:
         doc = f"The probability of not having reached {self.what} by the time t."
         found = self.stopped.expected(self.names[1], long_name, doc=doc, monotone=True)
-        return found.with_traits(events=Events("t", self.density, None))
+        return found.with_traits(events=self._events(found, None))
 
     def mean(self) -> Kernel:
         traits = Traits(

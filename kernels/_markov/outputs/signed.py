@@ -16,7 +16,7 @@ from ..._core.kernel import Kernel, relative_noise
 from ..._core.parameters import Times
 from ..._special import orders
 from ..._special.elementary import if_needed, safe
-from ..chains.batching import map_blocks
+from ..chains.batching import Chains, map_blocks
 from ..chains.description import Description
 from ..transient.problem import CHEAP_DENSE
 from . import central_moments, long_run
@@ -90,11 +90,28 @@ class Measure:
         turnover = self.turnover(forever, rate)
         return orders.exceeds(turnover, 0.0) & (abs(rate) <= 10 * BALANCED * turnover)
 
-    def by_squaring(self, given: Arguments, needed: Array, forever: bool) -> Moments:
-        """The moments at the times given, or else in the long run, wherever they are needed."""
-
+    def _counted(self, given: Arguments) -> Chains:
         def build(block: Arguments) -> Counted:
             return Counted.of(self.dynamics.describe(**block), self.name)
+
+        return self.dynamics.chains(None, given)._replace(build=build)
+
+    def variance_growth(self, given: Arguments) -> Array:
+        """The limit of the slope of the total's variance, or NaN if matrices are too dear."""
+        if not self.is_small(given):
+            return jnp.array(jnp.nan)
+
+        def solve(chain: Counted) -> Array:
+            length = central_moments.between_jumps(chain)
+            span = central_moments.span_of(chain, length)
+            return central_moments.variance_growth(chain, span, length)
+
+        chains = self._counted(given)
+        shape = shape_of(chains.arguments)
+        return map_blocks(chains, solve, shape).reshape(shape)
+
+    def by_squaring(self, given: Arguments, needed: Array, forever: bool) -> Moments:
+        """The moments at the times given, or else in the long run, wherever they are needed."""
 
         def solve(counted: Counted, t: Array, needed: Array) -> Moments:
             if forever:
@@ -104,7 +121,7 @@ class Measure:
             return if_needed(needed.any(), compute, Moments(0 * t, 0 * t))
 
         def all_blocks() -> Moments:
-            chains = self.dynamics.chains(None, given)._replace(build=build)
+            chains = self._counted(given)
             t = jnp.zeros(()) if forever else given["t"].or_zero
             found = map_blocks(chains, solve, needed.shape, t, needed)
             return Moments(*(x.reshape(needed.shape) for x in found))
@@ -118,6 +135,9 @@ class Measure:
         found = jnp.nan * plain
         if self.is_small(given):
             found = getattr(self.by_squaring(given, balances, forever=True), moment)
+        if moment == "mean":  # its slope is 0 here, but not once a parameter moves
+            problem = self.dynamics.long_run(self.name, given)
+            found += long_run.growth(given["t"], lambda: long_run.mean(problem)[..., 0])
         return jnp.where(balances & (given["t"].value == jnp.inf), found, plain)
 
     def mean(self, long_name: str, time_power: int | None) -> Kernel:

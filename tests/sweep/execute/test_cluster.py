@@ -3,11 +3,10 @@ import os
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import pytest
-from distributed import Client, KilledWorker, LocalCluster
+from distributed import Client, KilledWorker, LocalCluster, Status
 
 import clogsweep
 from clogsweep import Chain, run
@@ -125,12 +124,10 @@ print(clogsweep.run(chain, {"a": 3}, "up", executor="dask", workers=1).up.item()
 def test_workers_that_are_all_paused_end_the_run(monkeypatch):
     monkeypatch.setattr("clogsweep._execute.cluster._PAUSED_LOOKS", 2)
     loopback = dict.fromkeys(("dashboard_address", "worker_dashboard_address"), "127.0.0.1:0")
-    too_small = {"n_workers": 1, "processes": False, "memory_limit": "1MB", "silence_logs": 50}
     with (
-        LocalCluster(host="127.0.0.1", protocol="tcp", **too_small, **loopback) as cluster,
+        LocalCluster(n_workers=1, memory_limit=0, host="127.0.0.1", **loopback) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
-        while set(client.run(lambda dask_worker: dask_worker.status.name).values()) != {"paused"}:
-            time.sleep(0.05)
+        client.run(lambda dask_worker: setattr(dask_worker, "status", Status.paused))
         with pytest.raises(OSError, match="paused every worker"):
             run("circular", GRID, executor=client)

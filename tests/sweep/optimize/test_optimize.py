@@ -109,3 +109,16 @@ def test_the_status_does_not_depend_on_the_shape(x64):
         unit, _, found = solve(shape)
         assert found == status, list(SHAPES)[shape]
         close(4 * unit[0] - 2 if status < 2 else math.nan, place, 1e-7)
+
+
+def test_a_steep_ridge_is_climbed_or_not_called_converged():
+    def ridge(lam, mu_star):
+        return -1e12 * (lam - 2 * mu_star) ** 2 - (lam - 1) ** 2
+
+    best = optimize("circular", ridge, {"lam": (0.1, 10), "mu_star": (0.01, 10)})
+    assert best.status == 2 or abs(best.lam - 1) < 1e-6
+
+
+def test_outputs_are_refused_by_name():
+    with pytest.raises(ValueError, match="outputs must be left out with optimize"):
+        optimize("erlang", "throughput", {"lam": (1, 2)}, {"N": 1}, outputs="p_blocked")
