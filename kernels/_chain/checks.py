@@ -20,6 +20,10 @@ _VALUES_AT_ONCE = 2**20
 # How far a generator's row may sum from 0, relative to its rates: the rounding of 32-bit floats.
 _ROW_TOLERANCE = 1e-6
 
+# A function in NumPy is called at up to so many points of a grid, to see that it is linear there.
+# The second values stand for a parameter that is searched.
+_MOST_CALLS, _SEARCHED = 256, np.logspace(-6, 6, 97)
+
 Points = dict[str, np.ndarray]
 
 
@@ -92,10 +96,27 @@ def _rules(network: Network, measure: tuple[str, Table] | None, points: Points) 
         warnings.warn(doubt, stacklevel=2)
 
 
+def _check_linear(network: Network, real: Arguments) -> None:
+    """Each parameter runs through its values, while the others go through theirs in turn."""
+    if network.is_linear_at is None:
+        return
+    values = {key: _SEARCHED if np.isnan(x).any() else np.unique(x) for key, x in real.items()}
+    count = min(max(x.size for x in values.values()), _MOST_CALLS)
+    for share in np.linspace(0, 1, count):
+        point = {key: x[round(share * (x.size - 1))].item() for key, x in values.items()}
+        if not network.is_linear_at(point):
+            at = ", ".join(f"{key}={x:g}" for key, x in point.items())
+            raise ValueError(
+                f"q must be linear in its parameters if it is written in NumPy or SciPy, and is "
+                f"not at {at}; write it with jax.numpy"
+            )
+
+
 def check(
     network: Network, measure: tuple[str, Table] | None, real: Arguments, whole: dict[str, int]
 ) -> None:
     """`measure` is a title and a table."""
+    _check_linear(network, real)
     shape, tables = (1, *shape_of(real)), [network.rates, network.start, network.blanks]
     rows = max(table.rows for table in (*tables, measure and measure[1]) if table is not None)
     rows = max(rows, network.graph.size) if network.diagonal else rows

@@ -11,8 +11,8 @@ import numpy as np
 from .._core.states import order, text
 from .._markov.chains.family import MOST_STATES
 from .._markov.chains.graph import Graph
-from .network import MOST_EDGES, Network, by_state
-from .parts import Call
+from .network import Network, by_state
+from .parts import MOST_EDGES, Call, by_label
 from .recording import Symbol
 from .table import Table
 
@@ -32,6 +32,7 @@ def _hashable(state: Any) -> Hashable:
 
 
 def _starts(start: Any) -> Mapping[Hashable, Any]:
+    start = by_label(start) or start
     return start if isinstance(start, dict) else {_hashable(start): 1}
 
 

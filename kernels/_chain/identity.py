@@ -1,4 +1,4 @@
-"""For a store: a digest of each part's numbers, at points that cover the grid's values."""
+"""For a store: digests of each part's operations, and of its numbers at points of the grid."""
 
 import functools
 import hashlib
@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from .._core.digest import Digest
+from .._core.fingerprint import fingerprint
 from .._core.kernel import standard_settings
 from .definition import Measure
 from .network import Network, from_transitions
@@ -55,11 +56,15 @@ def _labels(network: Network) -> list[np.ndarray]:
     return [np.frombuffer(hashlib.sha256(written).digest(), np.uint8)]
 
 
+def _combinations(whole: Grid) -> Iterator[dict[str, int]]:
+    for counts in itertools.product(*(np.unique(x).tolist() for x in whole.values())):
+        yield {name: int(n) for name, n in zip(whole, counts, strict=True)}
+
+
 def _numbers(
     reader: Reader, measure: Measure | None, whole: Grid, points: Points
 ) -> Iterator[np.ndarray]:
-    for counts in itertools.product(*(np.unique(x).tolist() for x in whole.values())):
-        given = {name: int(n) for name, n in zip(whole, counts, strict=True)}
+    for given in _combinations(whole):
         try:
             network = reader.network(given)
             tables = [reader.measure(measure, given)] if measure else [network.start, network.rates]
@@ -81,7 +86,10 @@ def identity(reader: Reader, whole: frozenset[str], grid: Grid) -> dict[str, Dig
         points = _points({name: values[name] for name in names if name not in whole})
         counts = {name: values[name] for name in names if name in whole}
         with standard_settings(), jax.core.eval_context():
-            return Digest.of(x + 0.0 for x in _numbers(reader, measure, counts, points))
+            probed = Digest.of(x + 0.0 for x in _numbers(reader, measure, counts, points))
+            keys = (reader.key(measure, given) for given in _combinations(counts))
+            content = fingerprint(str(reader.fingerprint(key)) for key in keys)
+        return probed._replace(content=content[:16])
 
     def digests() -> dict[str, Digest]:
         found = {" ".join(measure): digest(measure) for measure in definition.measures}

@@ -12,8 +12,8 @@ import scipy  # which loads scipy.sparse only if it is used
 
 from .._markov.chains.family import check_size
 from .._markov.chains.graph import Graph
-from .network import MOST_EDGES, Network, by_label_or_row, read_start, state_number
-from .parts import Call, Part
+from .network import Network, by_label_or_row, read_start, state_number
+from .parts import MOST_EDGES, Call, Part, as_frame, listed
 from .recording import Symbol
 from .table import Entries, Table
 
@@ -28,6 +28,8 @@ class _Matrix(NamedTuple):
     values: Any  # a list or a vector, of numbers or symbols
     blanks: Table | None = None
     labels: list[Hashable] | None = None  # of a DataFrame's rows
+    # For a function that was taken to be linear: whether it is so at a point.
+    is_linear_at: Callable[[Mapping[str, float]], bool] | None = None
 
 
 def _order(shape: tuple[int, ...]) -> int:
@@ -75,12 +77,32 @@ def _from_entries(size: int, entries: Mapping[Any, Any]) -> _Matrix:
 
 
 def _from_frame(q: Any, names: Sequence[str]) -> _Matrix:
-    """A DataFrame's columns are put in the order of its rows, if they have the same labels."""
-    size, labels = _order(q.shape), q.index.tolist()
-    is_labelled = len(set(labels)) == size and labels != list(range(size))
-    if len(set(labels)) == size and set(q.columns) == set(labels):
-        q = q[labels]
-    return _read(q.to_numpy(), names)._replace(labels=labels if is_labelled else None)
+    """A DataFrame's rows and columns are paired by label, and an empty cell is no move.
+
+    A column's label may be the text of a row's, as it is in a file's header.
+    """
+    rows, columns = q.index.tolist(), q.columns.tolist()
+    as_text = {str(label): label for label in rows}
+    columns = [label if label in rows else as_text.get(str(label), label) for label in columns]
+    is_numbered = any(labels == list(range(len(labels))) for labels in (rows, columns))
+    is_in_order = set(rows).isdisjoint(columns) and len(rows) == len(columns) > 1
+    if is_in_order and not is_numbered:
+        warnings.warn(
+            f"the rows {rows!r:.60} and columns {columns!r:.60} of q share no label, and are "
+            "paired in order; pass q.to_numpy() to say so, or reindex both to all the states",
+            stacklevel=2,
+        )
+    if q.index.is_unique and q.columns.is_unique and not is_in_order:
+        rows += [label for label in columns if label not in rows]
+        rows = sorted(rows) if set(rows) == set(range(len(rows))) != set(q.index) else rows
+        q = q.set_axis(columns, axis="columns").reindex(index=rows, columns=rows)
+    size = _order(q.shape)
+    is_labelled = len(set(rows)) == size and rows != list(range(size))
+    if all(dtype.kind in "biuf" for dtype in q.dtypes):
+        values = q.to_numpy(float, na_value=0.0)
+    else:
+        values = np.where(q.isna(), 0, q.to_numpy(object)).tolist()
+    return _read(values, names)._replace(labels=rows if is_labelled else None)
 
 
 def _read(q: Any, names: Sequence[str]) -> _Matrix:
@@ -88,6 +110,7 @@ def _read(q: Any, names: Sequence[str]) -> _Matrix:
         return q
     if type(q) is Symbol:
         return _from_symbols(q, names)
+    q = as_frame(q)
     if hasattr(q, "columns") and hasattr(q, "index"):
         return _from_frame(q, names)
     if isinstance(q, Mapping):
@@ -139,17 +162,20 @@ def _linear(function: Callable[..., Any], symbols: Mapping[str, Symbol]) -> _Mat
     if any(at(point).shape != base.shape for point in probes[:2]):
         raise ValueError("a parameter sets the size")
     slopes = {name: (at({name: large}) - base) / large for name in symbols}
-    for point in probes:
+
+    def is_linear_at(point: Mapping[str, float]) -> bool:
         terms = [base, *(point[name] * slope for name, slope in slopes.items())]
-        if (abs(at(point) - sum(terms)) - 1e-13 * sum(map(abs, terms))).max() > 0:
-            raise ValueError("it is not linear")
+        return not (abs(at(point) - sum(terms)) - 1e-13 * sum(map(abs, terms))).max() > 0
+
+    if not all(map(is_linear_at, probes)):
+        raise ValueError("it is not linear")
     entries: dict[tuple[int, int], Any] = dict(base.todok())
     for name, slope in slopes.items():
         for key, factor in slope.todok().items():
             term = factor.item() * symbols[name]
             entries[key] = entries[key] + term if key in entries else term
-    labels = read(probes[0]).labels
-    return _from_entries(base.shape[0], dict(sorted(entries.items())))._replace(labels=labels)
+    matrix = _from_entries(base.shape[0], dict(sorted(entries.items())))
+    return matrix._replace(labels=read(probes[0]).labels, is_linear_at=is_linear_at)
 
 
 class MatrixPart(Part):
@@ -188,20 +214,25 @@ def _implied(labels: list[Hashable] | None) -> list[Hashable] | None:
 
 
 def _network(labels: Sequence[Hashable] | None, q: Call, initial: Call) -> Network:
-    size, rows, columns, values, blanks, row_labels = q(lambda matrix: matrix)
+    size, rows, columns, values, blanks, row_labels, is_linear_at = q(lambda matrix: matrix)
     if labels is not None and not len(labels) == len(set(labels)) == size:
         raise ValueError(
             f"states must name each of the {size} rows of q once, got {len(set(labels))} names "
             f"in a list of {len(labels)}"
         )
+    if labels and row_labels and set(labels) == set(row_labels):  # they only choose an order
+        place = {label: i for i, label in enumerate(labels)}
+        order = np.array([place[label] for label in row_labels])
+        rows, columns = order[rows], order[columns]
     implied = _implied(row_labels) if labels is None else None
     states = labels or implied or range(size)
     moves, stays = np.flatnonzero(rows != columns), np.flatnonzero(rows == columns)
     graph, diagonal = Graph(size, rows[moves], columns[moves]), (rows[stays], _some(values, stays))
     start_among = functools.partial(read_start, initial)
     start = by_label_or_row(start_among, states) if implied else start_among(states)
-    return Network(graph, states, _some(values, moves), start, diagonal, blanks, bool(implied))
+    rates = _some(values, moves)
+    return Network(graph, states, rates, start, diagonal, blanks, bool(implied), is_linear_at)
 
 
 def reader(labels: Sequence[Hashable] | None) -> Callable[[Call, Call], Network]:
-    return functools.partial(_network, None if labels is None else list(labels))
+    return functools.partial(_network, None if labels is None else listed(labels, "states"))

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy  # which loads scipy.sparse only if it is used
 
-from .network import Network, by_label_or_row, by_state
-from .parts import Call
+from .network import Network, are_states, by_label_or_row, by_state
+from .parts import Call, as_frame, by_label, listed
 from .table import Table
 
 
@@ -46,16 +46,23 @@ def _reward(call: Call, network: Network) -> Table:
 
 
 def _target(call: Call, network: Network) -> Table:
-    def listed(given: Any) -> Any:
+    def members_of(given: Any) -> Any:
+        labelled = by_label(given) if getattr(given, "dtype", None) == np.dtype(bool) else None
+        if labelled is not None and are_states(labelled, network.states, call.part.title):
+            return [labelled.get(state, False) for state in network.states]
         single = _is_state(network, given) or isinstance(given, str) or not np.iterable(given)
-        given = [given] if single else given.tolist() if hasattr(given, "tolist") else list(given)
+        given = given.tolist() if hasattr(given, "tolist") and not single else given
+        given = [given] if single else listed(given, call.part.title)
         if len(given) == len(network.states) and all(isinstance(x, bool | np.bool_) for x in given):
             return given
         _check_known(network, given, call.part.title)
         members = set(given)
         return [state in members for state in network.states]
 
-    inside = [call(_truth, state) for state in network.states] if call.part.states else call(listed)
+    if call.part.states:
+        inside = [call(_truth, state) for state in network.states]
+    else:
+        inside = call(members_of)
     return Table(np.array(inside, bool), call.part.title)
 
 
@@ -64,11 +71,16 @@ def _count(call: Call, network: Network) -> Table:
     ends = zip(graph.sources.tolist(), graph.targets.tolist(), strict=True)
     moves: list[tuple[Hashable, Hashable]] = [(states[i], states[j]) for i, j in ends]
 
-    def listed(given: Any) -> Any:
+    def weights_of(given: Any) -> Any:
+        given = as_frame(given)
+        if hasattr(given, "columns"):
+            if are_states({*given.index, *given.columns}, states, title):
+                given = given.reindex(index=states, columns=states)
+            given = given.fillna(0).to_numpy(float)
         if getattr(given, "shape", None) == (graph.size,) * 2:
             given = scipy.sparse.csr_array(given) if scipy.sparse.issparse(given) else given
             return given[graph.sources, graph.targets]
-        pairs = list(given) if np.iterable(given) else [given]
+        pairs = listed(given, title) if np.iterable(given) else [given]
         odd = [pair for pair in pairs if not hasattr(pair, "__len__") or len(pair) != 2]
         if odd:
             raise ValueError(f"{title} must list (source, target) pairs, got {odd[0]!r:.80}")
@@ -76,7 +88,7 @@ def _count(call: Call, network: Network) -> Table:
         weights = given if isinstance(given, Mapping) else dict.fromkeys(map(tuple, pairs), 1)
         return [weights.get(move, 0) for move in moves]
 
-    weights = [call(_same, *move) for move in moves] if call.part.states else call(listed)
+    weights = [call(_same, *move) for move in moves] if call.part.states else call(weights_of)
     return Table(weights, f"each value of {title}")
 
 

@@ -2,7 +2,8 @@
 
 import contextlib
 import operator
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -12,10 +13,8 @@ import numpy as np
 from .._core.states import text
 from .._markov.chains.family import MOST_STATES
 from .._markov.chains.graph import Graph
-from .parts import Call
+from .parts import MOST_EDGES, Call, by_label, listed
 from .table import Table
-
-MOST_EDGES = 5_000_000
 
 FROM_MATRIX = "for a matrix of rates, use Chain.from_matrix"
 
@@ -32,6 +31,8 @@ class Network:
     blanks: Table | None = None
     # Whether the states are a table's row labels, which its measures are free to ignore.
     labels_are_implied: bool = False
+    # If the rates are from a function that was only taken to be linear: whether it is at a point.
+    is_linear_at: Callable[[Mapping[str, float]], bool] | None = None
     warned: set[str] = field(default_factory=set)
 
     @cached_property
@@ -74,14 +75,34 @@ def state_number(value: Any, where: str) -> int:
     return state
 
 
+def are_states(labels: Collection[Hashable], states: Sequence[Hashable], what: str) -> bool:
+    """Whether a table is to be read by its labels. Labels that name no state leave its order."""
+    known = states if isinstance(states, range) else set(states)
+    unknown = [label for label in labels if label not in known]
+    matched = len(labels) - len(unknown)
+    if not unknown or matched in (0, len(states)):
+        return matched > 0
+    if len(labels) != len(states):
+        raise ValueError(f"{what} must be labelled by states of the chain, got {unknown[0]!r}")
+    warnings.warn(
+        f"{what} is read in its order, since its label {unknown[0]!r} is no state; pass "
+        ".to_numpy() to say so",
+        stacklevel=2,
+    )
+    return False
+
+
 def by_state(values: Any, states: Sequence[Hashable], what: str) -> Table:
     """Read one value for each state, or a mapping that gives those that are not 0."""
+    labelled = by_label(values)
+    if labelled is not None and are_states(labelled, states, what):
+        values = labelled
     if isinstance(values, Mapping):
         unknown = [x for x in values if x not in states] if isinstance(states, range) else []
         if unknown:
             raise ValueError(f"{what} must name states of the chain, got {unknown[0]!r}")
         values = [values.get(state, 0) for state in states]
-    values = list(values) if isinstance(values, Iterator) else values
+    values = listed(values, what) if isinstance(values, Iterator) else values
     if not hasattr(values, "shape") and (isinstance(values, str) or not hasattr(values, "__len__")):
         raise ValueError(f"{what} must be numbers, one for each state, got {values!r:.80}")
     shape, size = getattr(values, "shape", None), len(states)

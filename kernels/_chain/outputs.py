@@ -29,7 +29,8 @@ from .table import Table
 def _needs_a_number(place: str) -> str:
     return (
         f"{place or 'the chain'} uses it where Python needs a plain number, as in range(), if, "
-        "min() or math.exp(); write rates with jax.numpy, and without a test for 0"
+        "min() or math.exp(); write rates with jax.numpy, as in jnp.minimum(n, c), and without a "
+        "test for 0"
     )
 
 

@@ -1,9 +1,10 @@
 """The things that a user gives to define a chain, each a constant or a function of parameters."""
 
 import inspect
+import itertools
 import numbers
 import traceback
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,9 @@ from .recording import Recorder, Symbol
 
 REQUIRED = inspect.Parameter.empty
 
+# The arrays of a chain with more moves would not fit in a few gigabytes.
+MOST_EDGES = 5_000_000
+
 
 class NeedsNumbers(Exception):
     """Python needs these parameters as plain numbers, at this place in the user's code."""
@@ -22,9 +26,31 @@ class NeedsNumbers(Exception):
         self.names, self.place = names, place
 
 
-def _kept(given: Any) -> Any:
-    """An iterator gives its items once, and they may be needed many times."""
-    return list(given) if isinstance(given, Iterator) else given
+def listed(items: Iterable[Any], title: str) -> list[Any]:
+    """The items as a list, unless they are more than any chain has, as if they never end."""
+    found = list(itertools.islice(items, MOST_EDGES + 1))
+    if len(found) > MOST_EDGES:
+        raise ValueError(
+            f"{title} must list at most {MOST_EDGES:,} moves or values, got more; does it ever end?"
+        )
+    return found
+
+
+def as_frame(values: Any) -> Any:
+    """A DataArray of two dimensions as a DataFrame, and anything else as it is."""
+    return values.to_pandas() if hasattr(values, "dims") and values.ndim == 2 else values
+
+
+def by_label(values: Any) -> dict[Any, Any] | None:
+    """A Series or a DataArray as a dict, unless its labels only number it in order."""
+    if getattr(values, "ndim", None) != 1 or not hasattr(values, "to_numpy"):
+        return None
+    series = values.to_series() if hasattr(values, "dims") else values
+    if not hasattr(series, "index") or series.index.tolist() == list(range(len(series))):
+        return None
+    if not series.index.is_unique:
+        raise ValueError(f"labels must each occur once, got {series.index.tolist()!r:.80}")
+    return series.to_dict()
 
 
 def arguments_of(given: Any) -> list[inspect.Parameter]:
@@ -42,7 +68,9 @@ class Part:
     """A function takes `states` arguments before its parameters."""
 
     def __init__(self, title: str, given: Any, states: int = 0) -> None:
-        self.title, self.given, self.states = title, _kept(given), states * callable(given)
+        # An iterator gives its items once, and they may be needed many times.
+        self.given = listed(given, title) if isinstance(given, Iterator) else given
+        self.title, self.states = title, states * callable(given)
         arguments = arguments_of(given)
         if sum(p.kind != p.KEYWORD_ONLY for p in arguments) < self.states:
             takes = "the state" if states == 1 else "the states before and after a move"

@@ -12,8 +12,8 @@ from .._core.fingerprint import fingerprint
 from .._core.kernel import standard_settings
 from . import exploring, measures
 from .definition import Definition, Measure
-from .network import MOST_EDGES, Network
-from .parts import REQUIRED, Call, NeedsNumbers, Part
+from .network import Network
+from .parts import MOST_EDGES, REQUIRED, Call, NeedsNumbers, Part
 from .recording import Recorder
 from .table import Table
 

@@ -59,7 +59,8 @@ def _range(fields: list[str], text: str, key: str) -> np.ndarray:
 
 
 def _spaced(text: str, key: str) -> np.ndarray:
-    kind, *fields = (field.strip() for field in tidy(text).lower().split(":"))
+    kind, *fields = (field.strip() for field in tidy(text).split(":"))
+    kind = kind.lower()
     if kind not in _FORMS or len(fields) != _FORMS[kind].count(":"):
         forms = _FORMS.get(kind) or f"a number, a list, {', '.join(_FORMS.values())}"
         raise ValueError(f"{key} must be written as {forms}, got {brief(text)}")

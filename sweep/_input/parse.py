@@ -25,9 +25,9 @@ def brief(value: Any) -> str:
     return " ".join(short.repr(value).split("\n"))
 
 
-def counted(number: int, thing: str) -> str:
+def counted(number: float, thing: str) -> str:
     """A count in words, such as "1 row" or "1,200 rows"."""
-    return f"{number:,} {thing}" if number == 1 else f"{number:,} {thing}s"
+    return f"{number:,.15g} {thing}" + ("" if number == 1 else "s")
 
 
 def tidy(text: str) -> str:
@@ -114,6 +114,10 @@ def number(value: Any, key: str) -> float:
             return -math.inf if text.startswith("-") else math.inf
         if _NUMBER.fullmatch(text) and math.isfinite(float(text)):
             return float(text)
+        if "${" in text:
+            raise ValueError(
+                f"{key} must be a number, got {brief(value)}; only store may refer to other keys"
+            )
         if "," in text:
             raise ValueError(
                 f"{key} must be a number, got {brief(value)}, where the comma is ambiguous: "

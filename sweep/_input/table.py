@@ -1,6 +1,7 @@
 """Rows and columns as they were given, before any has a meaning."""
 
 import re
+import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -40,7 +41,7 @@ def from_python(given: Any, known: Collection[str], in_grid: Collection[str], or
     elif getattr(getattr(given, "dtype", None), "names", None):
         pairs = [(field, given[field]) for field in given.dtype.names]
     elif isinstance(given, Mapping):
-        pairs = [*_labels(given, in_grid), *given.items()]
+        pairs = [*_labels(given, in_grid), *_aligned(given, origin)]
     elif hasattr(given, "columns"):
         if len(set(given.columns)) < len(given.columns):
             raise ValueError(f"{origin} must name each column once, got {list(given.columns)}")
@@ -57,6 +58,47 @@ def from_python(given: Any, known: Collection[str], in_grid: Collection[str], or
     # A single value stands for a column of it.
     columns = [np.broadcast_to(column, max(sizes.values(), default=1)) for column in columns]
     return Table([Heading.read(str(name)) for name, _ in pairs], columns, origin)
+
+
+def index_of(column: Any) -> Any:
+    """The labels of a Series or of a DataArray of one dimension, or else None."""
+    if hasattr(column, "indexes") and column.ndim == 1:
+        return column.indexes.get(column.dims[0])
+    return column.index if hasattr(column, "iloc") and column.ndim == 1 else None
+
+
+def in_order_of(index: Any, column: Any, name: str) -> Any:
+    """A column that has labels of its own is put in the order of an index, as pandas would."""
+    own = index_of(column)
+    if own is None or index is None or own.equals(index):
+        return column
+    if len(own) == len(index) and not index.isin(own).any():
+        warnings.warn(
+            f"{name} shares no label with the other columns, and is paired with them in order; "
+            "pass .to_numpy() to say so",
+            stacklevel=2,
+        )
+        return column
+    if not (own.is_unique and index.is_unique and index.isin(own).all()):
+        raise ValueError(
+            f"{name} must have each of the other columns' labels once, to be paired with them, got "
+            f"{parse.brief(own.tolist())} for {parse.brief(index.tolist())}; pass .to_numpy() to "
+            "pair them in order"
+        )
+    return np.asarray(column)[own.get_indexer(index)]
+
+
+def first_index(columns: Mapping[Any, Any]) -> Any:
+    """The labels of the longest column that has any, and of the first among equals."""
+    indexes = (index_of(column) for column in columns.values())
+    return max((index for index in indexes if index is not None), key=len, default=None)
+
+
+def _aligned(columns: Mapping[Any, Any], origin: str) -> list[tuple[Any, Any]]:
+    if hasattr(columns, "coords"):  # a Dataset has aligned its variables
+        return list(columns.items())
+    index = first_index(columns)
+    return [(name, in_order_of(index, x, f"{origin}.{name}")) for name, x in columns.items()]
 
 
 def _spelled(row: Mapping[Any, Any], known: Collection[str]) -> dict[Any, Any]:

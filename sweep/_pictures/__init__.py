@@ -8,6 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from .._execute.devices import on_the_host
+from .._input import parse
 from .._schedule import Schedule
 from .._store.reading import open as open_store
 from .._system.progress import stage
@@ -65,6 +66,13 @@ def sorted_keys(keys: Mapping[str, Any], dataset: xr.Dataset) -> dict[str, Any]:
     """The keys of a picture, with every selection moved under `at`."""
     names = {*KEYS, *(key for key in YIELDING_KEYS if key not in dataset.coords)}
     selections = {key: value for key, value in keys.items() if key not in names}
+    coordinates = list(map(str, {**dataset.coords, **dataset.sizes}))
+    for key in selections:
+        if not parse.match(key, coordinates):
+            close = parse.nearest(key, [*names, *coordinates], cutoff=0.75)
+            known = f"the keys are {', '.join(sorted(names))}, and the coordinates "
+            hint = f"did you mean {close!r}?" if close else known + ", ".join(coordinates)
+            raise ValueError(f"unknown plot key or coordinate {key!r}; {hint}")
     at = keys.get("at", {})
     own = {key: value for key, value in keys.items() if key in names}
     return own | {"at": selections | (dict(at) if isinstance(at, Mapping) else {"at": at})}

@@ -82,9 +82,15 @@ def _blocks(sizes: dict[Hashable, int], most: int) -> Iterator[dict[Hashable, sl
 
 
 def _sizes(dataset: xr.Dataset) -> dict[Hashable, int]:
-    """The dimensions in the order of the widest output."""
+    """The dimensions in the order of the widest output.
+
+    A fit to states has its measurements in coordinates, along `point`, where it has no output.
+    """
     widest = sorted(dataset.data_vars.values(), key=lambda output: -output.ndim)
-    return {dim: n for output in widest for dim, n in output.sizes.items()}
+    sizes = {dim: n for output in widest for dim, n in output.sizes.items()}
+    if "seen" in dataset.coords and POINT in dataset.dims:
+        sizes[POINT] = dataset.sizes[POINT]
+    return sizes
 
 
 def _text(value: object) -> str:

@@ -123,6 +123,11 @@ def fingerprint(request: Request) -> dict[str, str]:
     return {key: digest.rounded for key, digest in request.identity.items()}
 
 
+def contents(request: Request) -> dict[str, str]:
+    """The digests of the operations in a user's functions."""
+    return {key: digest.content for key, digest in request.identity.items() if digest.content}
+
+
 def recorded(plan: Plan) -> dict[str, Any]:
     """The request as a store keeps it, with digests of the coordinates that are no parameters."""
     request, asked = plan.request, resolved(plan.request)
@@ -145,6 +150,8 @@ def root_attrs(plan: Plan, environments: list[dict[str, Any]]) -> dict[str, Any]
     record = {"format": FORMAT, "request": recorded(plan), "environments": environments}
     if request.identity:
         record["fingerprint"] = fingerprint(request)
+    if contents(request):
+        record["contents"] = contents(request)
     return {
         "title": f"clogsweep: {request.model.summary}",
         "clogsweep_format": FORMAT,

@@ -5,6 +5,7 @@ group, where they have no reason to write. The rest is derived from it and from 
 """
 
 import json
+from dataclasses import replace
 
 from . import MARKS, METADATA, Document
 from .folder import Folder
@@ -63,6 +64,19 @@ def as_edited(layout: Layout, name: str) -> Document:
     node, now = layout.nodes[name], layout.on_disk(name)
     source = now if structure(now) == structure(node) else node
     return node | {"attributes": source.get("attributes", {})}
+
+
+def with_units(layout: Layout, units: dict[str, str]) -> Layout:
+    """Give some arrays other units, or none for "". The new layout is yet to be recorded."""
+
+    def relabelled(node: Document, unit: str) -> Document:
+        others = {key: x for key, x in node["attributes"].items() if key != "units"}
+        return node | {"attributes": others | ({"units": unit} if unit else {})}
+
+    for name, unit in units.items():
+        _write(layout.folder, f"{name}/{METADATA}", relabelled(as_edited(layout, name), unit))
+    changed = {name: relabelled(layout.nodes[name], unit) for name, unit in units.items()}
+    return replace(layout, nodes=layout.nodes | changed)
 
 
 def root_document(layout: Layout, *retired: str) -> Document:

@@ -17,7 +17,7 @@ from .._store import MARKS, Document, journal, metadata
 from .._store.finding import find_layout
 from .._store.folder import Folder
 from .._store.layout import Layout, array_document, chunk_of, dims_of, marks_document
-from . import compare, union
+from . import compare, recompute, union
 from .reuse import Reuse
 from .steps import Step, Tiles
 
@@ -31,10 +31,12 @@ def steps(
     if before is None:
         return [_switch(folder, fresh, None, executor, None)]
     held, differences = compare.held_request(before, request)
+    in_doubt = recompute.outputs_in_doubt(before, held) if held else []
     if overwrite:
         # Repeating an overwrite that was cut short finishes it.
         finished = all(before.done(name).all() for name in before.outputs)
-        if differences or before.inferred or (finished and not journal.leads_to(before)):
+        is_other = differences or in_doubt or before.inferred
+        if is_other or (finished and not journal.leads_to(before)):
             return [_switch(folder, fresh, before, executor, None)]
     elif differences and not (extend and held):
         remedy = "extend=true, overwrite=true" if held else "overwrite=true"
@@ -53,9 +55,13 @@ def steps(
     }
     if before.inferred:
         interruptibly(functools.partial(compare.spot_check, before, held, executor.devices[0]))
-        first = []
-    else:
-        first = [_resume(before, Plan(held, executor.accelerator, tiles), executor)]
+    stored = Plan(held, executor.accelerator, tiles)
+    if in_doubt:
+        device = executor.devices[0]
+        interruptibly(functools.partial(recompute.confirm, before, stored, in_doubt, device))
+    first = []
+    if not before.inferred:
+        first = [_resume(before, stored, executor)]
         if not compare.differences(held, grown) and held.carried.keys() == grown.carried.keys():
             return first
         before = first[0].layout
@@ -75,6 +81,8 @@ def _environments(before: Layout | None, executor: Executor) -> list[Document]:
 def _resume(before: Layout, plan: Plan, executor: Executor) -> Step:
     """The stored tile shapes are kept, since results move by a few ulp with the shape."""
     record = before.provenance | {"environments": _environments(before, executor)}
+    if labels.contents(plan.request):
+        record["contents"] = labels.contents(plan.request)
     layout = replace(before, attrs=before.attrs | {"provenance": json.dumps(record)})
     return Step(Work(plan, Tiles(layout, plan.request.outputs)), layout, before)
 

@@ -1,9 +1,11 @@
+import itertools
 import math
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from jax.experimental.sparse import BCOO
 from oracle import close
 from scipy import linalg, sparse
@@ -114,3 +116,44 @@ def test_a_dense_matrix_in_time():
     want = linalg.expm(0.01 * (rates - np.diag(rates.sum(1))))[0]
     close(result.probability, want)
     close(result.place, want @ np.arange(90))
+
+
+def test_a_pivot_table_is_paired_by_label():
+    moves = pd.DataFrame({"i": ["healthy", "sick"], "j": ["sick", "dead"], "rate": [2.0, 4.0]})
+    table = moves.pivot_table("rate", "i", "j")
+    cost = pd.Series({"dead": 0, "sick": 8, "healthy": 1})
+    for q in (table, table.convert_dtypes(), xr.DataArray(table)):
+        chain = Chain.from_matrix(q, {"cost": cost}, "healthy", targets={"end": cost == 0})
+        result = run(chain, {}, ["time_to_end", "cumulative_cost"])
+        close([result.time_to_end, result.cumulative_cost], [1 / 2 + 1 / 4, 1 / 2 + 8 / 4])
+
+
+def test_labels_that_cannot_be_paired_are_not_taken_in_silence():
+    with pytest.warns(UserWarning, match="share no label"):
+        run(Chain.from_matrix(pd.DataFrame(RATES, list("abc"), list("xyz"))))
+    with pytest.warns(UserWarning, match="its label 3 is no state"):
+        run(Chain.from_matrix(RATES, {"r": pd.Series([0, 0, 1], [1, 2, 3])}))
+
+
+def test_a_numpy_function_must_be_linear_on_the_grid_too():
+    def gapped(lam):
+        return filled(0.0 if 50 < lam < 60 else lam)
+
+    with pytest.raises(ValueError, match=r"must be linear .* lam=55"):
+        run(Chain.from_matrix(gapped), {"lam": [1, 55]})
+
+
+@pytest.mark.parametrize(
+    "define",
+    [
+        lambda: Chain((n, n + 1, 1) for n in itertools.count()),
+        lambda: Chain([(0, 1, 1)], {"r": lambda: itertools.count()}),
+        lambda: Chain([(0, 1, 1)], targets={"r": lambda: itertools.count()}),
+        lambda: Chain([(0, 1, 1)], counts={"r": lambda: itertools.repeat((0, 1))}),
+        lambda: Chain.from_matrix(RATES, states=itertools.count()),
+    ],
+)
+def test_an_endless_iterator_is_refused(define, monkeypatch):
+    monkeypatch.setattr("clogsweep.kernels._chain.parts.MOST_EDGES", 1000)
+    with pytest.raises(ValueError, match="must list at most 1,000"):
+        run(define())

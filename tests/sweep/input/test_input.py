@@ -148,3 +148,8 @@ BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i},' * 9}]\n" f
 def test_yaml_mistakes(data, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         read_yaml(tmp_path, data)
+
+
+def test_a_reference_to_another_key_is_shown_as_it_was_typed():
+    with pytest.raises(ValueError, match=r"'\$\{grid\.N\}'; only store may refer"):
+        run("erlang", {"N": 1, "lam": "lin:0:${grid.N}:3"})

@@ -142,3 +142,11 @@ def test_text_in_a_guessed_code_page_is_pointed_out(here):
     (here / "p.csv").write_bytes("s,lam\nλé,1\n".encode() + "Zoë,2\n".encode("cp1252"))
     with pytest.warns(UserWarning, match=r"line 3: the file is not UTF-8.* 'Zoë'"):
         assert run("erlang", {"N": 1}, points="p.csv").s.values.tolist() == ["λé", "Zoë"]
+
+
+def test_series_are_paired_by_their_index():
+    lam, mu = pd.Series([1, 2], ["a", "b"]), pd.Series([20, 10], ["b", "a"])
+    request = make_request("erlang", {"N": 1}, None, {"lam": lam, "mu": mu}, "exact")
+    assert request.axes["mu"].values.tolist() == [10, 20]
+    with pytest.raises(ValueError, match=r"points\.mu must have each of the other columns' labels"):
+        run("erlang", {"N": 1}, points={"lam": lam, "mu": mu.rename({"a": "c"})})

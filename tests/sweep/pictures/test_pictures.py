@@ -238,3 +238,8 @@ def test_a_curve_that_is_asked_for_is_computed_even_over_simulated_values():
     result = run("circular", grid, method="simulate", samples=10)
     figure = plot(result, x="lam", y="mu_star", curves=["lam_at_max_throughput"])
     close(figure.axes[0].lines[0].get_xdata(), [1 / 3, 3 / 4], 1e-7)
+
+
+def test_a_key_that_is_neither_a_setting_nor_a_coordinate():
+    with pytest.raises(ValueError, match="unknown plot key or coordinate 'figsize'; the keys are"):
+        plot(run("erlang", {"lam": [1, 2], "N": 1}), figsize=(3, 2))
