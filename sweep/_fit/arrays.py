@@ -8,6 +8,7 @@ import xarray as xr
 
 from .._input import parse
 from .._input.headings import Vocabulary
+from .._input.table import first_index, in_order_of
 
 
 def as_columns(given: Any, name: str, known: Vocabulary, elsewhere: Collection[str]) -> Any:
@@ -62,10 +63,14 @@ def sigma_column(sigma: Any, data: Any) -> np.ndarray:
             sigma = sigma.reindex_like(data).variable.set_dims(dict(data.sizes)).values
         if np.shape(sigma) == tuple(data.sizes.values()):
             return np.ravel(sigma)
-    elif (
-        hasattr(sigma, "reindex")
-        and hasattr(data, "reindex")
-        and not sigma.index.equals(data.index)
-    ):
-        sigma = sigma.reindex(data.index)
-    return np.asarray(sigma)
+        return np.asarray(sigma)
+    index: Any = first_index(data) if isinstance(data, dict) else getattr(data, "index", None)
+    if not hasattr(index, "is_unique"):  # a list has a method of that name
+        return np.asarray(sigma)
+    if hasattr(sigma, "dims") and sigma.ndim > 1:
+        sigma = sigma.to_series()
+        if set(sigma.index.names) == set(index.names):
+            sigma = sigma.reorder_levels(index.names)
+    elif hasattr(sigma, "dims") and sigma.dims[0] in getattr(data, "columns", ()):
+        return sigma.to_series().reindex(data[sigma.dims[0]]).to_numpy()  # along a column's values
+    return np.asarray(in_order_of(index, sigma, "sigma"))

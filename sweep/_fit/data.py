@@ -1,7 +1,8 @@
 """A table of measurements: what was observed, its uncertainty, and the points at which."""
 
 import itertools
-from collections.abc import Collection
+import warnings
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,11 @@ from .._input.points import MISSING, decimal_marks, read_table
 from .._input.table import Table
 from ..kernels._core.kernel import Kernel
 from . import arrays
+
+_ERRORS = dict.fromkeys(
+    ("sigma", "uncertainty", "stderr", "weight"), "sigma gives each row's error"
+)
+_FOR_LIKELIHOOD = dict.fromkeys(("censored", "truncated"), "it needs method=likelihood")
 
 
 class Data(NamedTuple):
@@ -84,6 +90,20 @@ def find_column(table: Table, name: Any, key: str) -> int:
     )
 
 
+def warn_of_unused_columns(
+    table: Table, used: Collection[int], hints: Mapping[str, str], known: Vocabulary
+) -> None:
+    """`hints` has the names that suggest a part in the fit, each with what to do about it."""
+    for i, heading in enumerate(table.headings):
+        name = parse.match(heading.name, hints)
+        if name and i not in used and not known.meaning(heading.name):
+            warnings.warn(
+                f"{table.origin}: the column {heading.text!r} plays no part in the fit; "
+                f"{hints[name]}, or rename the column if that is right",
+                stacklevel=2,
+            )
+
+
 def _check_units(table: Table, own: list[int], kernel: Kernel, known: Vocabulary) -> None:
     """Nothing is converted, so the observations must be in the units of the parameters."""
     measured, power = [table.headings[i] for i in own], kernel.traits.time_power
@@ -145,6 +165,9 @@ def read_data(
         if key in (table.headings[i].name for i in others):
             raise ValueError(f"{key} must be given once, got it in both over and the data")
     _check_units(table, own, kernel, known)
+    warn_of_unused_columns(
+        table, own, _FOR_LIKELIHOOD | ({} if sigma is not None else _ERRORS), known
+    )
     count = len(table.columns[0])
     rows = filled_rows(table.columns[own[0]])
     if not rows:

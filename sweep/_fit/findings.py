@@ -24,6 +24,7 @@ class Finding(enum.IntFlag):
     NO_DEGREE_OF_FREEDOM = 64
     NO_EVENT = 128
     POOR_FIT = 256
+    ON_KINK = 512
 
 
 _MEANINGS = {
@@ -33,7 +34,7 @@ _MEANINGS = {
     ),
     Finding.NO_EFFECT: (Status.NOT_IDENTIFIABLE, "the data do not depend on {names}"),
     Finding.TRADES_OFF: (Status.NOT_IDENTIFIABLE, "the data cannot tell {names} apart"),
-    Finding.OTHER_MINIMA: (Status.NOT_IDENTIFIABLE, "other values of {names} fit as well"),
+    Finding.OTHER_MINIMA: (Status.NOT_IDENTIFIABLE, "other values of {names} fit about as well"),
     Finding.ON_BOUND: (
         Status.ON_BOUND,
         "a bound holds {names}, so the standard errors are only a guide",
@@ -49,6 +50,10 @@ _MEANINGS = {
     Finding.NO_EVENT: (
         Status.ON_BOUND,
         "every run is censored, so the data limit {names} on one side only",
+    ),
+    Finding.ON_KINK: (
+        Status.INTERIOR,
+        "the fit is on a kink or a jump along {names}, so the standard errors are only a guide",
     ),
     Finding.POOR_FIT: (
         Status.INTERIOR,

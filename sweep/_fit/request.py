@@ -48,6 +48,7 @@ class Fit(abc.ABC):
         box = Box.read(over, kernel.parameters, list(self._grid), kernel.name)
         self.search = Search.read(box, starts, steps)
         self.time_unit = ""
+        self.remarks: list[str] = []  # on the data, for the notes
 
     @abc.abstractmethod
     def check_output(self, kernel: Kernel, model: Model) -> None:
@@ -126,7 +127,7 @@ class Fit(abc.ABC):
     def _summarise(self, result: xr.Dataset) -> dict[str, Any]:
         if findings.NAME not in result:
             return {}
-        notes = findings.in_words(result[findings.NAME], self.search.steps)
+        notes = findings.in_words(result[findings.NAME], self.search.steps) + self.remarks
         found = {"left_out": self.left_out, "notes": "; ".join(notes)}
         return found | {"report": report.of_fit(result.assign_attrs(found), self.time_unit)}
 

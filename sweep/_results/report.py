@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._input.parse import counted
 from ..kernels._core.parameters import JUST_ABOVE_ZERO
 
 if TYPE_CHECKING:
@@ -80,6 +81,30 @@ def _quality(fit: "xr.Dataset", record: dict[str, Any], least_aic: float | None)
     return f"chi_square = {fit.chi_square.item():.4g} for {freedom:,} degrees of freedom"
 
 
+def _counts(found: "xr.Dataset", record: dict[str, Any]) -> str:
+    """What the data were taken to hold, so that a misread column shows."""
+    rows = found.sizes["point"]
+    parts = [counted(rows, "row")]
+
+    def column(role: str, otherwise: float) -> np.ndarray:
+        names = [name for name in record["columns"] if name.removesuffix("_given") == role]
+        return found[names[0]].values if names else np.full(rows, otherwise)
+
+    if record.get("variable") == "state":
+        if {"subject", "subject_given"} & set(record["columns"]):
+            parts.append(counted(len(set(column("subject", 0))), "subject"))
+        if record["exact"]:
+            entries = np.isin(column("seen", 0), record["exact"]).sum()
+            parts.append(counted(entries, "exact event"))
+    elif "variable" in record:
+        weight, is_censored = column("weight", 1), column("censored", 0) > 0
+        parts.append(counted(weight[~is_censored].sum(), "event"))
+        parts.append(counted(weight[is_censored].sum(), "censored run"))
+    if found.attrs.get("left_out"):
+        parts.append(f"{found.attrs['left_out']:,} more left out without an observation")
+    return ", ".join(parts)
+
+
 def of_fit(found: "xr.Dataset", time_unit: str) -> str:
     """`time_unit` is that of the data, if their headings name one."""
     record = json.loads(found.attrs["provenance"])["request"]["fit"]
@@ -96,5 +121,6 @@ def of_fit(found: "xr.Dataset", time_unit: str) -> str:
         if dims:
             lines.append(", ".join(f"{dim}={fit[dim].item():g}" for dim in dims) + ":")
         lines += [f"  {line}" if dims else line for line in own]
+    lines.append(_counts(found, record))
     notes = [note for note in found.attrs.get("notes", "").split("; ") if note]
     return "\n".join([*lines, *(f"warning: {note}" for note in notes[:_MOST_FITS])])

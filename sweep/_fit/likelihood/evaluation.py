@@ -11,6 +11,7 @@ from ...kernels._core.autodiff import Arguments
 from ...kernels._core.kernel import IS_ENTRY, SEEN, SINCE
 from ...kernels._core.parameters import Count, Times
 from ..curve import program
+from ..edges import Edges
 from .terms import Term, distinct
 
 # The rows of one call. So many hold a condensed term, and outweigh the cost of calling.
@@ -24,6 +25,9 @@ _MOST_PADDED = 16
 
 # A smaller chance counts as this, so that a search far from the data still sees the other rows.
 _FLOOR = 1e-300
+
+# The same for a kernel that gives logarithms. Beyond it, their rounding would swamp a fit.
+_LOG_FLOOR = -1e9
 
 
 class Values:
@@ -79,40 +83,57 @@ class Values:
             slopes[rows], values[rows] = (np.asarray(y)[: rows.size] for y in found)
         return values[self._kinds], slopes[self._kinds]
 
+    def logarithms(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The same for the logarithms of the values."""
+        values, slopes = self(x)
+        if self.term.is_logarithm:
+            return values, slopes
+        return np.log(values), slopes / values[:, None]
+
 
 class Height(NamedTuple):
     value: float
     gradient: np.ndarray
     scatter: np.ndarray  # the sum of the squared scores, which is roughly the information
     is_possible: bool  # whether every row has a chance
+    least: float  # the logarithm of the smallest of those chances
 
 
 class LogLikelihood:
     def __init__(self, terms: Sequence[Term], box: Box, largest: Mapping[str, int]) -> None:
         self.parts, self.box = [Values(term, box, largest) for term in terms], box
+        times = [term.known for term in terms if "t" in term.known]
+        times += [known | {"t": known[SINCE]} for known in times if SINCE in known]
+        kinks = terms[0].kernel.traits.kinks if terms else None
+        self.edges = Edges.of(kinks, box, times)
+        self._log_floor = _LOG_FLOOR if any(x.is_logarithm for x in terms) else np.log(_FLOOR)
         self._at = functools.lru_cache(maxsize=8)(self._compute)
 
     def _compute(self, place: bytes) -> Height:
         x = np.frombuffer(place)
         total, gradient, scatter, is_possible = 0.0, np.zeros(x.size), np.zeros(x.size), True
+        least = 0.0
         for part in self.parts:
-            (values, slopes), weights = part(x), part.term.weights
-            scores = slopes / values[:, None]
-            has_chance = (values > _FLOOR) & (values < np.inf) & np.isfinite(scores).all(1)
+            (logs, scores), weights = part.logarithms(x), part.term.weights
+            has_chance = (logs > self._log_floor) & (logs < np.inf) & np.isfinite(scores).all(1)
+            least = min(least, logs.min(where=has_chance, initial=0))
             is_possible &= bool(has_chance.all())
             if part.term.divides and not has_chance.all():  # where the floor would be a gain
-                return Height(self.lowest, 0 * x, 0 * x, False)
+                return Height(self.lowest, 0 * x, 0 * x, False, self._log_floor)
             weights = -weights if part.term.divides else weights
             # A negative weight must not profit from the floor either.
-            total += weights[has_chance] @ np.log(values[has_chance])
-            total += abs(weights[~has_chance]).sum() * np.log(_FLOOR)
+            total += weights[has_chance] @ logs[has_chance]
+            total += abs(weights[~has_chance]).sum() * self._log_floor
             gradient += weights[has_chance] @ scores[has_chance]
             scatter += abs(weights[has_chance]) @ scores[has_chance] ** 2
-        return Height(float(total), gradient, scatter, is_possible)
+        return Height(float(total), gradient, scatter, is_possible, least)
 
     @property
     def lowest(self) -> float:
-        return float(sum(abs(part.term.weights).sum() for part in self.parts) * np.log(_FLOOR))
+        return float(sum(abs(part.term.weights).sum() for part in self.parts) * self._log_floor)
 
     def __call__(self, x: np.ndarray) -> Height:
         return self._at(np.asarray(x, float).tobytes())
+
+    def with_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        return self(x)[:2]

@@ -33,7 +33,12 @@ SCANNED = 128
 # The step of the differences of the gradient, in standard errors. Its square is their error.
 _DIFFERENCE = 1e-4
 
-_MOST_NEWTON_STEPS = 8
+# Newton's steps, and how often one that loses is cut to a quarter.
+_MOST_NEWTON_STEPS, _SHORTER = 8, 3
+
+# Two maxima are apart if, at one of these shares of the way between them, the log-likelihood is
+# lower than at either by more than the second figure, which is the error of a condensed sum.
+_BETWEEN, _VALLEY = (0.1, 0.3, 0.5, 0.7, 0.9), 1e-6
 
 # An eigenvalue of the normalised information below this is the error of those differences. A
 # parameter takes part in such a direction if its share of it is above the second figure.
@@ -104,15 +109,16 @@ def climb_near(height: LogLikelihood, x: np.ndarray, free: np.ndarray, steps: in
     return _climb(height, x, scales(height, x), bounds, as_parameters, steps)
 
 
-def information(height: LogLikelihood, x: np.ndarray) -> np.ndarray:
+def information(height: LogLikelihood, x: np.ndarray, free: np.ndarray) -> np.ndarray:
     """Minus the Hessian, by differences of the gradient that stay where the model has values."""
     steps = _DIFFERENCE * np.where(x == 0, scales(height, x), np.fmin(scales(height, x), abs(x)))
-    rows = []
-    for step in np.diag(steps):
+    rows = np.zeros((x.size, x.size))
+    for i in np.flatnonzero(free):
+        step = np.diag(steps)[i]
         ends = [np.clip(x + sign * step, height.box.low, height.box.high) for sign in (-1, 1)]
         below, above = (end if height(end).is_possible else x for end in ends)
-        rows.append((height(below).gradient - height(above).gradient) / (above - below).sum())
-    found = np.nan_to_num(np.array(rows))
+        rows[i] = (height(below).gradient - height(above).gradient) / (above - below).sum()
+    found = np.nan_to_num(rows) * free
     return (found + found.T) / 2
 
 
@@ -154,50 +160,104 @@ def _onto_bounds(height: LogLikelihood, x: np.ndarray) -> tuple[np.ndarray, np.n
     return x, has_no_effect
 
 
-def finish(height: LogLikelihood, x: np.ndarray, rivals: list[np.ndarray]) -> Maximum:
-    """`rivals` are the ends of the other climbs."""
-    x, has_no_effect = _onto_bounds(height, x)
+class Top(NamedTuple):
+    """Where Newton's steps end."""
+
+    x: np.ndarray
+    converged: bool
+    at_edge: bool  # they would gain by going where the model has no value
+    information: np.ndarray
+    is_held: np.ndarray  # by a bound
+    inner: Curvature  # along the parameters that could move
+
+
+def is_on_kink(height: LogLikelihood, x: np.ndarray) -> np.ndarray:
+    return height.edges.is_on_one(x) if height.edges else np.zeros(x.size, bool)
+
+
+def newton(height: LogLikelihood, x: np.ndarray, free: np.ndarray) -> Top:
+    """Move the parameters that are `free`, and find out whether anything is left to gain."""
     low, high = np.array(height.box.low), np.array(height.box.high)
     for steps_left in reversed(range(_MOST_NEWTON_STEPS)):
-        here, curvature = height(x), information(height, x)
+        here, curvature = height(x), information(height, x, free)
         is_held = ((x == low) & (here.gradient <= 0)) | ((x == high) & (here.gradient >= 0))
-        inner = Curvature.of(curvature, ~is_held & ~has_no_effect)
+        inner = Curvature.of(curvature, ~is_held & free)
         step = inner.covariance @ here.gradient
-        there = height(np.clip(x + step, low, high))
         # A slope may be left in a direction that has no curvature, too.
         slopes = np.where(inner.is_free, here.gradient * scales(height, x), 0.0)
         converged = step @ here.gradient + slopes @ slopes <= 100 * negligible(here.value)
-        if there.value < here.value - negligible(here.value):
+        at_edge = not converged and not height(np.clip(x + step, low, high)).is_possible
+        trials = (np.clip(x + step / 4**i, low, high) for i in range(1 if at_edge else _SHORTER))
+        least = here.value - negligible(here.value)
+        better = next((trial for trial in trials if height(trial).value >= least), None)
+        x = x if better is None else better
+        if better is None or converged or not steps_left:
             break
-        x = np.clip(x + step, low, high)
-        if converged or not steps_left:
-            break
+    return Top(x, converged, at_edge, curvature, is_held, inner)
 
-    on_bound = (x == low) | (x == high)
-    whole = Curvature.of(curvature, ~has_no_effect)
+
+def finish(height: LogLikelihood, x: np.ndarray) -> Maximum:
+    x, has_no_effect = _onto_bounds(height, x)
+    on_kink = is_on_kink(height, x) & ~has_no_effect
+    is_smooth = ~has_no_effect & ~on_kink
+    x, converged, at_edge, curvature, is_held, inner = newton(height, x, is_smooth)
+    on_bound = (x == height.box.low) | (x == height.box.high)
+    whole = Curvature.of(curvature, is_smooth)
     # At a bound the log-likelihood need not be concave, and the others are then taken alone.
     is_concave = not whole.is_free.any()
     covariance = whole.covariance if is_concave else inner.covariance
-    is_unknown = has_no_effect | inner.is_free | (is_held & (not is_concave))
+    is_unknown = has_no_effect | inner.is_free | (is_held & (not is_concave) & ~on_kink)
     covariance = np.where(is_unknown | is_unknown[:, None], np.inf, covariance)
-    least = here.value - 1000 * negligible(here.value)
-    ties = [abs(rival - x) for rival in rivals if height(rival).value >= least]
-    at_edge = not converged and not there.is_possible
     findings: dict[Finding, np.ndarray | bool] = {
         Finding.NOT_CONVERGED: not converged and not at_edge,
         Finding.NO_EFFECT: has_no_effect,
         Finding.TRADES_OFF: inner.is_free & ~on_bound,
-        Finding.OTHER_MINIMA: np.max([0 * x, *ties], 0) > np.sqrt(covariance.diagonal()),
         Finding.ON_BOUND: on_bound,
         Finding.AT_EDGE_OF_MODEL: at_edge,
+        Finding.ON_KINK: on_kink,
     }
     return Maximum(x, covariance, findings)
+
+
+def other_modes(
+    height: LogLikelihood, best: np.ndarray, rivals: list[np.ndarray], drop: float
+) -> list[np.ndarray]:
+    """The ends of other climbs that are within a drop of the best, and beyond a valley from it."""
+    modes, top = [best], height(best).value
+
+    def is_apart(x: np.ndarray, mode: np.ndarray) -> bool:
+        lowest = min(height(x + share * (mode - x)).value for share in _BETWEEN)
+        return lowest < min(height(x).value, height(mode).value) - _VALLEY
+
+    for x in rivals:
+        if height(x).value >= top - drop and all(is_apart(x, mode) for mode in modes):
+            # A climb that stopped on a curved ridge is apart too, but is no maximum.
+            found = newton(height, x, ~is_on_kink(height, x))
+            is_top = found.converged or found.at_edge
+            if is_top and all(is_apart(found.x, mode) for mode in modes):
+                modes.append(found.x)
+    return modes[1:]
+
+
+def climb_on(
+    height: LogLikelihood, x: np.ndarray, free: np.ndarray, steps: int, budget: int
+) -> np.ndarray:
+    """`climb_near`, and across any kinks with so many evaluations for each line search."""
+
+    def by_slopes(x: np.ndarray) -> np.ndarray:
+        smooth = free & ~is_on_kink(height, x)
+        moved = climb_near(height, x, smooth, steps) if smooth.any() and steps else x
+        return moved if height(moved).value >= height(x).value else x
+
+    if height.edges is None or not (free & height.edges.moves_one).any():
+        return by_slopes(x)
+    return height.edges.ascend(height.with_gradient, by_slopes, x, free, budget)
 
 
 def climb(height: LogLikelihood, x: np.ndarray, steps: int) -> np.ndarray:
     every, near_steps = np.ones(x.size, bool), steps // 4
     x = climb_far(height, x, every, steps - near_steps)
-    return climb_near(height, x, every, near_steps) if near_steps else x
+    return climb_on(height, x, every, near_steps, budget=steps)
 
 
 def climbs(height: LogLikelihood, search: Search) -> list[np.ndarray]:

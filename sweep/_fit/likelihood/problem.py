@@ -1,5 +1,7 @@
 """A fit by likelihood as a bounded problem: its outputs, and their values at each grid point."""
 
+import itertools
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,16 +9,17 @@ import numpy as np
 from scipy import special
 
 from ..._bounded.box import spread
-from ..._bounded.problem import Search, with_chosen
+from ..._bounded.problem import Search
 from ..._request import POINT
 from ..._results.labels import COVARIANCE_DIMS, PROFILE_DIM, SHARE_DIMS
+from ...kernels._core.autodiff import Arguments
 from ...kernels._core.kernel import Traits, standard_settings
 from ...kernels._model import Model
 from ..findings import Finding, as_flags
 from ..problem import FitProblem, Point, in_words, on_host
 from . import maximum, terms
 from .evaluation import LogLikelihood, Values
-from .profiles import KEPT_POINTS, Profile, profile
+from .profiles import KEPT_POINTS, Profile, profiles
 from .quadrature import condensed
 from .records import Records
 from .shares import Shares, expected_shares
@@ -26,7 +29,13 @@ from .shares import Shares, expected_shares
 _AGREEMENT = 1e-6
 
 # How often a profile may lead to a higher maximum, from which the fit then starts again.
-_MOST_RESTARTS = 3
+_MOST_RESTARTS = 4
+
+# A search that comes near a chance of this logarithm may have been stopped by underflow.
+_UNDERFLOW = -600
+
+# Another mode differs in a parameter if it does by this many standard errors.
+_ELSEWHERE = 0.25
 
 
 class Likelihood(FitProblem):
@@ -45,37 +54,81 @@ class Likelihood(FitProblem):
         self.records, self.shares = records, shares
         self.quantile = float(special.ndtri((1 + confidence) / 2))
 
-    def _terms(self, point: Point) -> list[terms.Term]:
-        read = terms.of_events if self.shares is None else terms.of_looks
-        return read(self.kernel, self.records, point)
+    def _terms(self, point: Point, in_logs: bool = False) -> list[terms.Term]:
+        if self.shares is None:
+            return terms.of_events(self.kernel, self.records, point, in_logs)
+        return terms.of_looks(self.kernel, self.records, point)
+
+    def _has_logarithms(self, term: terms.Term, largest: Mapping[str, int]) -> bool:
+        """Whether the chances can be had as logarithms too. `term` is any one of the fit's."""
+        events = self.kernel.traits.events
+        if not (events and events.logarithms):
+            return False
+        try:
+            for _, known in Values(term, self.box, largest).calls:
+                self.check_within_bounds(events.logarithms[0], known)
+        except ValueError:  # the chain is too large
+            return False
+        return True
 
     def _search(self, height: LogLikelihood) -> tuple[maximum.Maximum, list[Profile]]:
-        x, *rivals = maximum.climbs(height, self.search)
+        ends, steps = maximum.climbs(height, self.search), self.search.steps
+        x, is_highest = ends[0], False
         for _ in range(_MOST_RESTARTS):
-            best = maximum.finish(height, x, rivals)
-            found = [
-                profile(height, best, i, self.quantile, self.search.steps) for i in range(x.size)
-            ]
+            best = maximum.finish(height, x)
+            modes = maximum.other_modes(height, best.x, ends, self.quantile**2 / 2)
+            found = profiles(height, best, modes, self.quantile, steps)
             x = max((one.highest for one in found), key=lambda x: height(x).value)
-            if height(x).value <= height(best.x).value + _AGREEMENT:
-                return best, found
-            x = maximum.climb(height, x, self.search.steps)
-        return best._replace(findings=best.findings | {Finding.NOT_CONVERGED: True}), found
+            is_highest = height(x).value <= height(best.x).value + _AGREEMENT
+            if is_highest:
+                break
+            ends.append(best.x)
+            x = max(x, maximum.climb(height, x, steps), key=lambda x: height(x).value)
 
-    def fit_at(self, point: Point, largest: Mapping[str, int]) -> dict[str, Any]:
-        every_row = self._terms(point)
+        # No curvature gives an error at a kink, so the width of the interval stands in for it.
+        widths = np.array([one.high[i] - one.low[i] for i, one in enumerate(found)])
+        on_kink = best.findings[Finding.ON_KINK]
+        covariance = best.covariance + np.diag(on_kink * (widths / 2 / self.quantile) ** 2)
+        shift = np.max([0 * x, *(abs(mode - best.x) for mode in modes)], 0)
+        errors = np.sqrt(covariance.diagonal())
+        # The teeth between kinks make up one hump, and are no modes worth a word.
+        is_tooth = height.edges is not None and (shift <= 2 * self.quantile * errors).all()
+        findings = best.findings | {
+            Finding.OTHER_MINIMA: (shift > _ELSEWHERE * errors) & (not is_tooth),
+            Finding.NOT_CONVERGED: np.array([not one.converged for one in found])
+            | (best.findings[Finding.NOT_CONVERGED] or not is_highest),
+        }
+        return maximum.Maximum(best.x, covariance, findings), found
+
+    def _search_rows(
+        self, every_row: list[terms.Term], largest: Mapping[str, int]
+    ) -> tuple[LogLikelihood, maximum.Maximum, list[Profile]]:
+        """Search the condensed sum, and then the full one if they turn out to differ."""
         full = LogLikelihood(every_row, self.box, largest)
-        quick = LogLikelihood(list(map(condensed, every_row)), self.box, largest)
-        best, profiles = self._search(quick)
+        shorter = list(map(condensed, every_row))
+        if sum(x.rows.size for x in shorter) == sum(x.rows.size for x in every_row):
+            return full, *self._search(full)
+        quick = LogLikelihood(shorter, self.box, largest)
+        best, found = self._search(quick)
 
         def agrees(x: np.ndarray) -> bool:
             exact = full(x).value
             return abs(quick(x).value - exact) <= _AGREEMENT + maximum.negligible(exact)
 
         # An end that is far out, at a bound, shows nothing about the sum's accuracy.
-        ends = [x for one in profiles for x in (one.low, one.high) if quick(x).is_possible]
+        ends = [x for one in found for x in (one.low, one.high) if quick(x).is_possible]
         if not all(map(agrees, [best.x, *ends])):
-            best, profiles = self._search(full)
+            best, found = self._search(full)
+        return full, best, found
+
+    def fit_at(self, point: Point, largest: Mapping[str, int]) -> dict[str, Any]:
+        every_row = self._terms(point)
+        full, best, intervals = self._search_rows(every_row, largest)
+        places = [best.x, *(x for one in intervals for x in (one.low, one.high))]
+        in_logs = not full(best.x).is_possible or min(full(x).least for x in places) < _UNDERFLOW
+        in_logs = in_logs and self._has_logarithms(every_row[0], largest)
+        if in_logs:
+            full, best, intervals = self._search_rows(self._terms(point, in_logs), largest)
         top = full(best.x)
         if not top.is_possible:
             raise ValueError(
@@ -88,36 +141,41 @@ class Likelihood(FitProblem):
             # The likelihood only tends to 1, so its curvature there says nothing.
             covariance, affected = np.full_like(covariance, np.inf), {Finding.NO_EVENT: True}
         found = self.estimates(best.x, covariance, as_flags(affected, best.x.size))
-        for index, (key, one) in enumerate(self.box.named(profiles).items()):
+        for index, (key, one) in enumerate(self.box.named(intervals).items()):
             found |= {f"{key}_low": one.low[index], f"{key}_high": one.high[index]}
         return (
             found
-            | self._fitted(best.x, point, largest)
+            | self._fitted(best.x, point, largest, in_logs)
             | {
                 "log_likelihood": top.value,
                 "aic": 2 * best.x.size - 2 * top.value,
-                "profile_value": [one.places for one in profiles],
-                "profile_drop": [one.drops for one in profiles],
+                "profile_value": [one.places for one in intervals],
+                "profile_drop": [one.drops for one in intervals],
             }
         )
 
-    def _fitted(self, x: np.ndarray, point: Point, largest: Mapping[str, int]) -> dict[str, Any]:
+    def _fitted(
+        self, x: np.ndarray, point: Point, largest: Mapping[str, int], in_logs: bool
+    ) -> dict[str, Any]:
         """What a picture needs, so that it can be drawn without the model."""
         if self.shares is not None:
             term = expected_shares(self.shares, self.kernel, self.records, point)
             parts = term.weights * Values(term, self.box, largest)(x)[0]
             return {"expected_share": parts.reshape(-1, *self.shares.seen.shape).sum(0)}
         assert self.kernel.traits.events is not None
-        variable, _, beyond = self.kernel.traits.events
+        variable, _, beyond, logarithms, _ = self.kernel.traits.events
+        if in_logs and logarithms:
+            beyond = logarithms[1]
         rows = np.arange(self.records.weight.size)
         known = terms.known_at(self.kernel, self.records, point, rows)
 
-        def at(kernel: Any, places: np.ndarray) -> np.ndarray:
-            term = terms.Term(kernel, known | {variable: places}, rows, rows, variable)
-            return Values(term, self.box, largest)(x)[0]
+        def log_at(kernel: Any, places: np.ndarray) -> np.ndarray:
+            given = known | {variable: places}
+            term = terms.Term(kernel, given, rows, rows, variable, is_logarithm=in_logs)
+            return Values(term, self.box, largest).logarithms(x)[0]
 
         places, limits = known[variable], self.records.limit
-        own = at(beyond if beyond and variable == "t" else self.kernel, places)
+        own = log_at(beyond if beyond and variable == "t" else self.kernel, places)
         # The first of the rows that can be seen sets where the curve starts.
         conditions = {key: column for key, column in known.items() if key != variable}
         firsts, kinds = terms.distinct(conditions, rows.size)
@@ -125,28 +183,45 @@ class Likelihood(FitProblem):
         np.minimum.at(lowest, kinds, limits)
         lowest = lowest[kinds]
         if (lowest < 0).all():
-            return {"fitted": own}
-        seen = at(beyond or self.kernel, lowest.clip(0).astype(places.dtype))
-        return {"fitted": np.nan_to_num(own / np.where(lowest < 0, 1, seen))}
+            return {"fitted": np.exp(own)}
+        seen = log_at(beyond or self.kernel, lowest.clip(0).astype(places.dtype))
+        return {"fitted": np.nan_to_num(np.exp(own - np.where(lowest < 0, 0, seen)))}
 
     def check_at(self, point: Point, largest: Mapping[str, int]) -> None:
-        for term in self._terms(point):
-            values = Values(term, self.box, largest)
-            for _, known in values.calls:
-                for corner in self.corners():
-                    term.kernel.traits.check(with_chosen(self.rules, known, corner))
-            self._check_chances(term, point, largest)
+        for number, term in enumerate(self._terms(point)):
+            for _, known in Values(term, self.box, largest).calls:
+                self.check_within_bounds(term.kernel, known)
+                self._warn_of_another_end(known)
+            rows = self._without_a_chance(term, largest)
+            if rows.size and self._has_logarithms(term, largest):
+                rows = self._without_a_chance(self._terms(point, in_logs=True)[number], largest)
+            if rows.size:
+                self._refuse(int(rows.min()), term, point)
 
-    def _check_chances(self, term: terms.Term, point: Point, largest: Mapping[str, int]) -> None:
+    def _warn_of_another_end(self, known: Arguments) -> None:
+        events = self.kernel.traits.events
+        if events and self.records.censored.any() and events.has_other_end(known):
+            warnings.warn(
+                f"the chain can end without reaching the target of {self.kernel.name}, and a "
+                "censored row counts as not having reached it, whether or not it had ended; if "
+                "such runs ended in another state, fit the output probability to a column of "
+                "states, with the ends in exact",
+                stacklevel=2,
+            )
+
+    def _without_a_chance(self, term: terms.Term, largest: Mapping[str, int]) -> np.ndarray:
         """Each row needs a chance somewhere. Rows that are condensed stand or fall together."""
         term = condensed(term)
         values, is_impossible = Values(term, self.box, largest), np.ones(term.rows.size, bool)
-        for unit in spread(maximum.SCANNED, len(self.box.names)):
+        inside = map(self.box.values, spread(maximum.SCANNED, len(self.box.names)))
+        for x in itertools.chain(inside, map(np.array, (self.box.low, self.box.high))):
             with standard_settings():
-                is_impossible &= ~(values(self.box.values(unit))[0] > 0)
+                is_impossible &= ~(values.logarithms(x)[0] > -np.inf)
             if not is_impossible.any():
-                return
-        row = int(term.rows[is_impossible].min())
+                break
+        return term.rows[is_impossible]
+
+    def _refuse(self, row: int, term: terms.Term, point: Point) -> None:
         sizes = {key: x for key, x in point.items() if self.rules[key].sizes}
         state = "" if self.records.seen is None else f"state {self.records.seen[row]} at "
         value = self.records.columns[term.variable][row]
@@ -173,7 +248,7 @@ class Likelihood(FitProblem):
         if self.shares is not None:
             return found | {"expected_share": self._share("expected share of the state")}
         assert self.kernel.traits.events is not None
-        variable, _, beyond = self.kernel.traits.events
+        variable, _, beyond, *_ = self.kernel.traits.events
         shown = beyond if beyond and variable == "t" else self.kernel
         long_name = f"fitted {shown.traits.long_name}"
         return found | {"fitted": on_host(long_name, axes={POINT: self.records.weight.size})}

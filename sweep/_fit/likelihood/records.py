@@ -12,13 +12,23 @@ from ..._input.points import decimal_marks, read_table
 from ..._input.table import Table, summary
 from ...kernels._core.parameters import Parameter
 from .. import arrays
-from ..data import filled_rows, find_column, part_of
+from ..data import filled_rows, find_column, part_of, warn_of_unused_columns
 from . import cells
 
 STATE = "state"
 
 # The limit of a row that has none. It is below any time or size.
 NO_LIMIT = -1.0
+
+_COUNTS = dict.fromkeys(("weights", "count", "counts", "frequency"), "pass it as weight")
+
+# Columns that are likely to have been meant for a role: among events, and among states.
+_HINTS = (
+    _COUNTS
+    | dict.fromkeys(("censor", "censoring", "cens", "is_censored"), "pass it as censored")
+    | dict.fromkeys(("event", "status"), "censored must be true where a run had no event"),
+    _COUNTS | dict.fromkeys(("censored", "truncated"), "a state's last look needs no such mark"),
+)
 
 
 class Records(NamedTuple):
@@ -35,7 +45,10 @@ class Records(NamedTuple):
 
 
 class Sheet:
-    """A table whose columns have been given their roles. `names` has the headings asked for."""
+    """A table whose columns have been given their roles.
+
+    `names` has the headings asked for. A role that is `unasked` goes to any column of its name.
+    """
 
     def __init__(
         self,
@@ -45,6 +58,7 @@ class Sheet:
         known: Vocabulary,
         in_grid: Collection[str],
         sought: Collection[str],
+        unasked: Collection[str],
     ) -> None:
         given = arrays.as_columns(data, str(names["observed"]), known, [*in_grid, *sought])
         # A file's header may name no parameter at all, as when its times are under `open_for`.
@@ -53,6 +67,8 @@ class Sheet:
         is_file = isinstance(given, str) or hasattr(given, "__fspath__")
         table = read_table(given, in_header if is_file else known, in_grid, "data")
         self.roles = {key: _column(table, name, key, known) for key, name in names.items()}
+        self.roles |= _named_for_roles(table, unasked, self.roles.values(), known)
+        warn_of_unused_columns(table, self.roles.values(), _HINTS[variable == STATE], known)
         if len(set(self.roles.values())) < len(self.roles):
             raise ValueError(f"{', '.join(names)} must be different columns, got {dict(names)}")
         observed = self.roles["observed"]
@@ -74,10 +90,12 @@ class Sheet:
         self.left_out = len(table.columns[0]) - len(rows)
         numeric = [i for key, i in self.roles.items() if key in ("truncated", "weight")]
         self.marks = decimal_marks(table, numeric if variable == STATE else [observed, *numeric])
+        if "subject" in self.roles:
+            table = _with_last_rows_filled(table, self.roles["subject"], rows, known)
         self.points = part_of(table, others, rows, self.marks)
         self._table, self._rows = table, rows
 
-    def records(self, columns: dict[str, np.ndarray], limit: float, exact: list[str]) -> Records:
+    def records(self, columns: dict[str, np.ndarray], limit: float) -> Records:
         """`columns` may end before the table does, whose last rows were then summaries."""
         count = len(next(iter(columns.values())))
         table = part_of(self._table, list(self.roles.values()), self._rows[:count], self.marks)
@@ -96,7 +114,7 @@ class Sheet:
             read("truncated", cells.numbers, self.marks, NO_LIMIT, NO_LIMIT, otherwise=limit),
             seen,
             read("subject", cells.labels, otherwise=None),
-            np.zeros(count, bool) if seen is None else np.isin(seen, exact),
+            np.zeros(count, bool),
             table._replace(headings=[], columns=[]),
         )
 
@@ -107,6 +125,37 @@ def _column(table: Table, name: Any, key: str, known: Vocabulary) -> int:
         raise ValueError(f"{key} must be the name of a column, got {parse.brief(name)}")
     meant = [i for i, x in enumerate(table.headings) if known.meaning(x.name) == name]
     return meant[0] if len(meant) == 1 else find_column(table, name, key)
+
+
+def _named_for_roles(
+    table: Table, roles: Collection[str], taken: Collection[int], known: Vocabulary
+) -> dict[str, int]:
+    found = {}
+    for i, heading in enumerate(table.headings):
+        role = parse.match(heading.name, roles)
+        if role and role not in found and i not in taken and not known.meaning(heading.name):
+            found[role] = i
+            warnings.warn(
+                f"{table.origin}: the column {heading.text!r} is taken as {role}; pass "
+                f"{role}={heading.name!r} to say that it is, or give it another name",
+                stacklevel=2,
+            )
+    return found
+
+
+def _with_last_rows_filled(table: Table, column: int, rows: list[int], known: Vocabulary) -> Table:
+    """The parameters in a subject's last row are never used, so an empty one takes any value."""
+    lasts = {cells.label(table.columns[column][row]): row for row in rows}.values()
+    columns = list(table.columns)
+    for i, heading in enumerate(table.headings):
+        if known.meaning(heading.name) not in (None, "t"):
+            filled = np.intersect1d(filled_rows(columns[i]), rows)
+            empty = np.setdiff1d(list(lasts), filled)
+            if empty.size and filled.size:
+                columns[i] = columns[i].copy()
+                for row, before in zip(empty, np.searchsorted(filled, empty) - 1, strict=True):
+                    columns[i][row] = columns[i][filled[before]]
+    return table._replace(columns=columns)
 
 
 def _without_totals(table: Table, column: int, rows: list[int]) -> list[int]:

@@ -15,7 +15,7 @@ from ...kernels._model import Model
 from ..request import Fit
 from . import cells
 from .problem import Likelihood
-from .records import NO_LIMIT, STATE, Sheet, check_events, check_looks
+from .records import NO_LIMIT, STATE, Records, Sheet, check_events, check_looks
 from .shares import seen_shares
 
 _FOR_EVENTS, _FOR_STATES = ("censored", "truncated"), ("subject", "exact")
@@ -26,6 +26,7 @@ class LikelihoodFit(Fit):
 
     def __init__(self, data: Any, **given: Any) -> None:
         keys = {key: given.pop(key) for key in self.KEYS if key in given}
+        asked = set(keys)
         super().__init__(**given)
         events, sought = self._kernel.traits.events, self.search.box.names
         variable = events.variable if events else STATE
@@ -39,20 +40,25 @@ class LikelihoodFit(Fit):
         limit = _limit(keys)
 
         names = {"observed": variable} | keys
-        sheet = Sheet(data, variable, names, self._known, self._grid, sought)
+        roles = ["weight", *(_FOR_EVENTS if events else ["subject"])]
+        unasked = [role for role in roles if role not in asked]
+        sheet = Sheet(data, variable, names, self._known, self._grid, sought, unasked)
         sweep = self._sweep(sheet.points)
         columns = {key: x.values for key, x in sweep.axes.items() if x.dim == POINT}
         if not events and "t" not in columns:
             raise ValueError(
                 f"{sheet.points.origin}: a column must be named t, got {list(columns)}"
             )
-        self.records, self.left_out = sheet.records(columns, limit, exact), sheet.left_out
+        self.records, self.left_out = sheet.records(columns, limit), sheet.left_out
+        if exact:
+            exact = self._as_spelled_in_the_data(exact, sweep)
+            self.records = self.records._replace(is_entry=np.isin(self.records.seen, exact))  # type: ignore[arg-type]
         self._check(sheet, variable)
-        self._check_exact(exact, sweep)
+        self.remarks = _remarks(self.records)
         self.shares = None if events else seen_shares(self.records)
         self._note_unit(x for x in sheet.points.headings if self._known.meaning(x.name))
 
-        own = self._own_columns(keys.keys() | ({"truncated"} if limit > NO_LIMIT else set()))
+        own = self._own_columns(sheet.roles.keys() | ({"truncated"} if limit > NO_LIMIT else set()))
         own = {f"{key}_given" if key in sweep.parameters else key: x for key, x in own.items()}
         outputs = [f"{key}_{end}" for key in sought for end in ("low", "high")]
         outputs += ["log_likelihood", "aic", "profile_value", "profile_drop"]
@@ -85,13 +91,19 @@ class LikelihoodFit(Fit):
             )
         return check_events(self.records, variable)
 
-    def _check_exact(self, exact: list[str], sweep: Request) -> None:
-        """A state that no row has is harmless, unless it is a slip for one that some row has."""
-        unseen = set(exact) - set(() if self.records.seen is None else self.records.seen)
-        if unseen:
-            known = list(map(cells.label, Plan(sweep).jobs[0].state_labels[STATE]))
-            for state in unseen - set(known):
-                raise ValueError(f"exact must list states, of {parse.brief(known)}, got {state!r}")
+    def _as_spelled_in_the_data(self, exact: list[str], sweep: Request) -> list[str]:
+        """States match in any case. One that no row has is harmless, unless it is a slip."""
+        assert self.records.seen is not None
+        known = dict.fromkeys(map(cells.label, Plan(sweep).jobs[0].state_labels[STATE]))
+        seen = {state: parse.match(state, known) for state in set(self.records.seen)}
+        found = set()
+        for state in exact:
+            meant = parse.match(state, known)
+            if meant is None and state not in seen:
+                shown = parse.brief(list(known))
+                raise ValueError(f"exact must list states, of {shown}, got {state!r}")
+            found |= {x for x, its in seen.items() if meant and its == meant} or {state}
+        return sorted(found)
 
     def _own_columns(self, given: Collection[str]) -> dict[str, Column]:
         """They travel with the points, so that a store has all of the data."""
@@ -121,6 +133,17 @@ class LikelihoodFit(Fit):
         return Likelihood(
             base, self.output, self.records, self.shares, self.search, self.confidence
         )
+
+
+def _remarks(records: Records) -> list[str]:
+    if records.subject is None:
+        return []
+    subjects, rows = np.unique(records.subject.astype(str), return_counts=True)
+    lone = subjects[rows == 1].tolist()
+    if not lone:
+        return []
+    count = parse.counted(len(lone), "subject")
+    return [f"nothing is learnt from {count} with a single row: {parse.brief(lone)}"]
 
 
 def _confidence(given: Any) -> float:

@@ -20,6 +20,7 @@ class Term(NamedTuple):
     rows: np.ndarray  # of the data
     variable: str  # the parameter along which rows share their work
     divides: bool = False  # whether it is the chance that the row could be seen at all
+    is_logarithm: bool = False  # whether the kernel gives the logarithm already
 
 
 def distinct(columns: Mapping[str, np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -37,15 +38,19 @@ def known_at(kernel: Kernel, records: Records, point: Point, rows: np.ndarray) -
     return columns | {key: np.broadcast_to(x, rows.size) for key, x in point.items()}
 
 
-def of_events(kernel: Kernel, records: Records, point: Point) -> list[Term]:
+def of_events(kernel: Kernel, records: Records, point: Point, in_logs: bool = False) -> list[Term]:
     """An event counts by its density, a censored run by its tail (Klein and Moeschberger 2003)."""
     assert kernel.traits.events is not None
-    variable, exactly, beyond = kernel.traits.events
+    variable, exactly, beyond, logarithms, _ = kernel.traits.events
+    if in_logs and logarithms:
+        exactly, beyond = logarithms
 
     def term(own: Kernel | None, chosen: np.ndarray) -> Term:
         rows = np.flatnonzero(chosen & (records.weight > 0))
         known = known_at(kernel, records, point, rows)
-        return Term(own or kernel, known, records.weight[rows], rows, variable)
+        return Term(
+            own or kernel, known, records.weight[rows], rows, variable, is_logarithm=in_logs
+        )
 
     limited = term(beyond, (records.limit > NO_LIMIT) & (records.limit >= 0))
     limited.known[variable] = records.limit[limited.rows].astype(limited.known[variable].dtype)

@@ -7,7 +7,7 @@ show whether anything is left to gain.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -15,6 +15,7 @@ from scipy import optimize
 from ..._bounded.box import Box, spread
 from ..._bounded.problem import Search
 from ..curve import Curve
+from ..edges import Edges
 
 Pair = tuple[np.ndarray, np.ndarray]
 
@@ -31,6 +32,9 @@ _ROUNDING = 1e-13
 # A gain of this share of the sum of squares moves no parameter by 1e-5 of its standard error times
 # the root of the number of points.
 _NEGLIGIBLE_GAIN = 1e-10
+
+# The rise in χ² at the ends of a 95% interval.
+_WITHIN_INTERVAL = 3.84
 
 # Squares of anything larger could overflow.
 _HUGE = 1e100
@@ -60,6 +64,11 @@ class Residuals:
         """The residuals and their Jacobian. They are NaN if any value or slope is missing."""
         return self._at(x.tobytes())
 
+    def variance(self, least_squares: float) -> float:
+        """That of a residual: from sigma, or else estimated from the best fit."""
+        freedom = max(self.observed.size - len(self.curve.box.names), 1)
+        return 1 / self.size**2 if self.has_sigma else least_squares / freedom
+
     def squares(self, x: np.ndarray) -> float:
         return float((self(x)[0] ** 2).sum())
 
@@ -80,11 +89,12 @@ class Linearised(NamedTuple):
     free: np.ndarray  # rows: the directions in which the values do not change
 
     @classmethod
-    def at(cls, x: np.ndarray, residuals: Residuals, box: Box) -> "Linearised":
+    def at(cls, x: np.ndarray, residuals: Residuals, box: Box, held: Any = False) -> "Linearised":
+        """Parameters that are `held` count as having no effect."""
         jacobian, low, high = residuals(x)[1], np.array(box.low), np.array(box.high)
         reach = np.where(low * high > 0, abs(x * np.log(high / low)), high - low)
         norms = np.linalg.norm(jacobian, axis=0)
-        has_effect = norms * reach > _NO_EFFECT
+        has_effect = (norms * reach > _NO_EFFECT) & ~np.asarray(held)
         jacobian, norms = jacobian * has_effect, np.where(has_effect, norms, 1.0)
         left, singular, right = np.linalg.svd(jacobian / norms, full_matrices=False)
         # One very precise point makes the columns look alike, though the other points part them.
@@ -98,9 +108,15 @@ def _rank(jacobian: np.ndarray) -> int:
     return int((singular > _SINGULAR * singular[0]).sum())
 
 
-def _gauss_newton(x: np.ndarray, residuals: Residuals, box: Box) -> tuple[np.ndarray, float]:
+def _gauss_newton(
+    x: np.ndarray, residuals: Residuals, box: Box, held: Any
+) -> tuple[np.ndarray, float]:
     """The best place within the bounds if the model were linear, and the gain that it promises."""
-    linear, low, high = Linearised.at(x, residuals, box), np.array(box.low), np.array(box.high)
+    linear, low, high = (
+        Linearised.at(x, residuals, box, held),
+        np.array(box.low),
+        np.array(box.high),
+    )
     removable = linear.left.T @ residuals(x)[0]
     scale = np.linalg.norm(removable)
     if scale == 0:
@@ -124,11 +140,14 @@ class Minimum(NamedTuple):
     at_edge: bool  # the fit would gain by going where the model has no value
 
 
-def _finish(x: np.ndarray, stalled: bool, residuals: Residuals, box: Box, steps: int) -> Minimum:
+def _finish(
+    x: np.ndarray, stalled: bool, residuals: Residuals, box: Box, steps: int, held: Any = False
+) -> Minimum:
     """`stalled` says that the descent could get no further, as is so at a kink."""
     squares = residuals.squares(x)
     while True:
-        target, gain = _gauss_newton(x, residuals, box)
+        target, gain = _gauss_newton(x, residuals, box, held)
+        target = np.where(held, x, target)
         is_done = gain <= _NEGLIGIBLE_GAIN * squares + _ROUNDING**2
         if is_done:
             # This last step matters only where it lands on a bound.
@@ -183,8 +202,30 @@ def _starts_off_the_plateau(
     return [unit for _, unit in sorted(promising, key=lambda place: place[0])[: search.starts]]
 
 
-def best_minima(residuals: Residuals, search: Search) -> list[Minimum]:
-    """The lowest minimum, and then any that are as low. There is none if no start has a value."""
+def _across_kinks(best: Minimum, residuals: Residuals, search: Search, edges: Edges) -> Minimum:
+    """A descent stops at the first kink, and there may be a lower place beyond."""
+    variance = max(residuals.variance(best.squares), _ROUNDING**2)
+
+    def objective(x: np.ndarray) -> Pair:
+        values, slopes = residuals(x)
+        squares = np.nan_to_num(residuals.squares(x), nan=np.inf)
+        return -squares / variance / 2, np.nan_to_num(-values @ slopes / variance)
+
+    def descend(x: np.ndarray) -> np.ndarray:
+        nonlocal best
+        found = _finish(x, True, residuals, search.box, search.steps // 4, edges.is_on_one(x))
+        best = found if found.squares <= best.squares else best
+        return found.x
+
+    edges.ascend(objective, descend, best.x, edges.moves_one, search.steps)  # type: ignore[arg-type]
+    return best
+
+
+def best_minima(residuals: Residuals, search: Search, edges: Edges | None) -> list[Minimum]:
+    """The lowest minimum, and then any within an interval's reach of it.
+
+    There is none if no start has a value.
+    """
 
     def descend(starts: list[np.ndarray]) -> list[Minimum]:
         return list(filter(None, (_descend(start, residuals, search) for start in starts)))
@@ -195,6 +236,11 @@ def best_minima(residuals: Residuals, search: Search) -> list[Minimum]:
     best = min(minima, key=lambda minimum: minimum.squares)
     minima += descend(_starts_off_the_plateau(best, residuals, search))
     minima.sort(key=lambda minimum: minimum.squares)
+    if edges:  # the teeth between kinks are no rivals worth a word
+        teeth = (_across_kinks(minimum, residuals, search, edges) for minimum in minima)
+        return [min(teeth, key=lambda minimum: minimum.squares)]
     limit = as_good(minima[0].squares * (1 + 10 * _NEGLIGIBLE_GAIN))
     tied = [minimum for minimum in minima if minimum.squares <= limit]
-    return sorted(tied, key=lambda minimum: not minimum.converged)
+    reach = limit + _WITHIN_INTERVAL * residuals.variance(minima[0].squares)
+    near = [minimum for minimum in minima if limit < minimum.squares <= reach]
+    return sorted(tied, key=lambda minimum: not minimum.converged) + near

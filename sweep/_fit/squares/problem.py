@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._bounded.problem import Search, with_chosen
+from ..._bounded.problem import Search
 from ..._request import POINT
 from ...kernels._core.kernel import Traits
 from ...kernels._model import Model
 from ..curve import Curve
+from ..edges import Edges
 from ..problem import FitProblem, Point, in_words, on_host
 from .minimum import Residuals, best_minima
 from .uncertainty import assess
@@ -29,14 +30,17 @@ class LeastSquares(FitProblem):
         super().__init__(base, output, data.columns, search)
         self.data = data
 
+    def _known(self, point: Point) -> Point:
+        return {k: x for k, x in self.data.columns.items() if k in self.kernel.parameters} | point
+
     def _curve(self, point: Point) -> Curve:
-        columns = {k: x for k, x in self.data.columns.items() if k in self.kernel.parameters}
-        return Curve(self.kernel, columns | point, self.box, self.data.observed.size)
+        return Curve(self.kernel, self._known(point), self.box, self.data.observed.size)
 
     def fit_at(self, point: Point, largest: Mapping[str, int]) -> dict[str, Any]:
         curve = self._curve(point)
         residuals = Residuals(curve, self.data.observed, self.data.sigma)
-        minima = best_minima(residuals, self.search)
+        edges = Edges.of(self.kernel.traits.kinks, self.box, [self._known(point)])
+        minima = best_minima(residuals, self.search, edges)
         if not minima:
             raise ValueError(
                 f"{self.kernel.name} must be finite at every point for some start within over, got "
@@ -44,7 +48,8 @@ class LeastSquares(FitProblem):
             )
         best = minima[0]
         fitted = curve(best.x)[0]
-        return self.estimates(best.x, *assess(minima, residuals, self.box)) | {
+        on_kink = edges.is_on_one(best.x) if edges else False
+        return self.estimates(best.x, *assess(minima, residuals, self.box, on_kink)) | {
             "chi_square": best.squares * residuals.size**2,
             "fitted": fitted,
             "residual": self.data.observed - fitted,
@@ -52,8 +57,7 @@ class LeastSquares(FitProblem):
 
     def check_at(self, point: Point, largest: Mapping[str, int]) -> None:
         for _, known in self._curve(point).parts:
-            for corner in self.corners():
-                self.kernel.traits.check(with_chosen(self.rules, known, corner))
+            self.check_within_bounds(self.kernel, known)
 
     def _along_the_data(self, long_name: str) -> Traits:
         return on_host(

@@ -22,8 +22,10 @@ _SAME_PLACE, _SAME_VALUES = 1e-4, 1e-9
 _UNLIKELY = 1e-3
 
 
-def assess(minima: list[Minimum], residuals: Residuals, box: Box) -> tuple[np.ndarray, np.ndarray]:
-    """The covariance at the first of some equal minima, and the findings about each parameter."""
+def assess(
+    minima: list[Minimum], residuals: Residuals, box: Box, on_kink: np.ndarray | bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance at the first of some minima, and the findings about each parameter."""
     best = minima[0]
     linear = Linearised.at(best.x, residuals, box)
     is_free = abs(linear.free).max(0, initial=0) > _FREE_SHARE
@@ -47,6 +49,7 @@ def assess(minima: list[Minimum], residuals: Residuals, box: Box) -> tuple[np.nd
         Finding.ON_BOUND: (best.x == box.low) | (best.x == box.high),
         Finding.AT_EDGE_OF_MODEL: best.at_edge,
         Finding.NO_DEGREE_OF_FREEDOM: ~trades_off & has_no_scale,
+        Finding.ON_KINK: on_kink,
         Finding.POOR_FIT: residuals.has_sigma and _is_too_large(best, residuals, freedom),
     }
     return covariance, as_flags(affected, best.x.size)

@@ -23,6 +23,8 @@ def fitted(data, grid=GRID, **options):
         (pd.Series(J, pd.Index(T, name="t")), {}),
         (xr.DataArray(J, {"t": T}), {"sigma": xr.DataArray(T[::-1], {"t": T[::-1]})}),
         (xr.DataArray(J, {"t": T}, name="j").assign_coords(N=1, mu=7), {"grid": {"lam": 1}}),
+        (pd.DataFrame({"t": T, "throughput": J}), {"sigma": xr.DataArray(T)}),
+        (pd.DataFrame({"t": T, "throughput": J}), {"sigma": xr.DataArray(T[::-1], {"t": T[::-1]})}),
         ({"t": T, "throughput": J, "N": 1}, {"grid": {"lam": 1}, "sigma": list(T)}),
     ],
 )
