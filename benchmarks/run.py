@@ -15,6 +15,7 @@ from pathlib import Path
 
 import accuracy
 import curves
+import formulas
 import gpu
 import kanban
 import large_chains
@@ -33,6 +34,7 @@ PARTS = {
     "levels": levels.report,
     "likelihood": likelihood.report,
     "schedules": schedules.report,
+    "formulas": formulas.report,
     "waiting": waiting.report,
     "growth": scale.report_growth,
     "compiling": scale.report_compiling,

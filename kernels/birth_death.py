@@ -6,8 +6,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ._core.kernel import formula_of
 from ._core.parameters import Parameter, is_traced
+from ._core.precision import formula_of
 from ._special.elementary import safe
 
 __all__ = ["hitting_time"]

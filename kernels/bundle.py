@@ -19,13 +19,15 @@ from . import circular
 from ._channel import single
 from ._channel.quantities import ExitRate, FlushRate, Intensity, Start
 from ._core.autodiff import Arguments, without_slope
-from ._core.kernel import RATIO_NOISE, Kernel, Traits, relative_noise
+from ._core.closed_form import RATIO_NOISE, ClosedForm
+from ._core.kernel import Kernel, Label
 from ._core.parameters import SMALLEST, Count, Parameter
 from ._markov.chains.description import Description
 from ._markov.chains.graph import Graph
-from ._markov.outputs import counting
+from ._markov.outputs.counting import Variance
 from ._markov.outputs.dynamics import Dynamics
-from ._markov.outputs.fano import check_long_run_fano, fano_kernel, long_run_fano
+from ._markov.outputs.fano import Fano, check_long_run_fano, long_run_fano
+from ._markov.outputs.means import Mean, Total
 from ._markov.outputs.passage import Passage
 from ._model import Model
 from ._special.elementary import Pair, safe
@@ -115,22 +117,28 @@ def _describe(
 
 _CHAIN = Dynamics(_describe, _size, single.check_start)
 
-throughput = _CHAIN.expected(
-    "throughput", "total throughput j", -1, doc="The rate of exits, of which a flush makes N."
+throughput = Mean.of(
+    _CHAIN,
+    "throughput",
+    Label("total throughput j", -1, "The rate of exits, of which a flush makes N."),
 )
-p_blocked = _CHAIN.expected(
-    "p_blocked", "probability that every channel is blocked", doc="The probability that all hold N."
+p_blocked = Mean.of(
+    _CHAIN,
+    "p_blocked",
+    Label("probability that every channel is blocked", 0, "The probability that all hold N."),
 )
-open_channels = _CHAIN.expected(
-    "open_channels", "mean number of open channels", doc="The mean number that hold fewer than N."
+open_channels = Mean.of(
+    _CHAIN,
+    "open_channels",
+    Label("mean number of open channels", 0, "The mean number that hold fewer than N."),
 )
-cumulative_throughput = _CHAIN.cumulative(throughput)
+cumulative_throughput = Total.of(throughput)
 
 _BLOCKAGE = Passage(_CHAIN, "blocked", "a blockage of every channel", "time_to_block", "survival")
 survival = _BLOCKAGE.waiting("probability that some channel has always been open")
 time_to_block = _BLOCKAGE.mean()
 time_to_block_variance = _BLOCKAGE.variance()
-time_to_block_pdf = _BLOCKAGE.density
+time_to_block_pdf = _BLOCKAGE.density()
 
 
 def _long_run_fano(given: Arguments) -> Array:
@@ -144,10 +152,8 @@ def _long_run_fano(given: Arguments) -> Array:
     return jnp.where(lam == 0, rare, found) + jnp.where(mu_star == 0, without_slope(mu_star), 0.0)
 
 
-exited_variance = counting.variance(_CHAIN, "exited", "number of exits")
-fano = fano_kernel(
-    _CHAIN,
-    "exited",
+exited_variance = Variance.of(_CHAIN, "exited", "number of exits")
+fano = Fano(
     throughput,
     exited_variance,
     _long_run_fano,
@@ -157,15 +163,14 @@ fano = fano_kernel(
 
 
 def _like(
-    base: Kernel, formula: Callable[[Arguments], Array], long_name: str, power: int
+    base: Kernel, body: Callable[..., Array], long_name: str, power: int, **fields: Any
 ) -> Kernel:
     """A kernel with the parameters of `throughput`, and the checks and cost of `base`."""
-    name, signature = formula.__name__.lstrip("_"), throughput.__signature__
-    traits = Traits(long_name, power, check=base.traits.check, cost=base.traits.cost)
-    return Kernel(name, signature, lambda x: {name: formula(x)}, traits, doc=formula.__doc__)
+    name, label = body.__name__.lstrip("_"), Label(long_name, power, body.__doc__ or "")
+    return ClosedForm(name, label, throughput.signature, body, base.check, base.cost, **fields)
 
 
-def _throughput_uncoupled(given: Arguments) -> Array:
+def _throughput_uncoupled(**given: Any) -> Array:
     """Each channel gets λ / channels, whether or not the others are open."""
     channels = given["channels"].value
     return channels * circular.throughput.value(given | {"lam": given["lam"] / channels})
@@ -200,7 +205,7 @@ def _gain_without_flow_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) 
     return _gain_without_flow(given, flows), slope + without_slope(flows[1] + rises[1])
 
 
-def _coupling_gain(given: Arguments) -> Array:
+def _coupling_gain(**given: Any) -> Array:
     """throughput / throughput_uncoupled - 1, and 0 where nothing flows."""
     coupled, alone = flows = _flows(given)
     gain = (coupled - alone) / safe(alone > 0, alone)
@@ -211,8 +216,12 @@ throughput_uncoupled = _like(
     circular.throughput, _throughput_uncoupled, "total throughput of independent channels", -1
 )
 coupling_gain = _like(
-    throughput, _coupling_gain, "relative gain in throughput from coupling", 0
-).with_traits(noise=relative_noise("coupling_gain", RATIO_NOISE, offset=1))
+    throughput,
+    _coupling_gain,
+    "relative gain in throughput from coupling",
+    0,
+    error=lambda _, gain: RATIO_NOISE * (1 + abs(gain)),
+)
 
 _REWARDS = [throughput, p_blocked, open_channels, cumulative_throughput]
 _SPREADS = [

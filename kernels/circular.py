@@ -17,11 +17,14 @@ from ._channel.quantities import Capacity, ExitRate, FlushRate, Intensity, Start
 from ._channel.renewal import REGIMES, Renewal
 from ._core.absence import ABSENT, or_absent
 from ._core.autodiff import Arguments
-from ._core.kernel import RATIO_NOISE, Kernel, Shortcut, kernel
+from ._core.closed_form import RATIO_NOISE, kernel
+from ._core.kernel import Kernel, Label
 from ._core.parameters import Count, Prepared, Prominence, Real, Times
 from ._markov.chains.description import Description
-from ._markov.outputs import counting
-from ._markov.outputs.fano import fano_kernel
+from ._markov.outputs import limits
+from ._markov.outputs.counting import Variance
+from ._markov.outputs.fano import Fano
+from ._markov.outputs.means import Distribution, Mean, Total
 from ._model import Model
 from ._search.peaks import PROMINENCE
 from ._special.elementary import TINY, proportion, safe, unbounded
@@ -99,26 +102,22 @@ def _closed_form_peak(given: Arguments) -> tuple[Array, Array]:
 
 def _peak_time(**given: Any) -> Array:
     applies, t_max = _closed_form_peak(given)
-    return jnp.where(applies, t_max, _CHAIN.peak("throughput", "time", given).place)
+    return jnp.where(applies, t_max, throughput.in_time("time").solve(given)[0])
 
 
-probability = _CHAIN.distribution(_probability)
-_SHORTCUTS: dict[str, Shortcut] = {"lam": _best_intensity, "t": _peak_time}
-throughput = _CHAIN.expected(
+probability = Distribution.of(_CHAIN, steady=_probability)
+throughput = Mean.of(
+    _CHAIN,
     "throughput",
-    "throughput j",
-    -1,
-    _throughput,
-    _SHORTCUTS,
-    r"$j = \sum_{k<N} k\mu\,p_k(t) + N\mu^* p_N(t)$.",
+    Label("throughput j", -1, r"$j = \sum_{k<N} k\mu\,p_k(t) + N\mu^* p_N(t)$."),
+    steady=_throughput,
+    shortcuts={"lam": _best_intensity, "t": _peak_time},
 )
-p_blocked = _CHAIN.expected(
-    "p_blocked", "probability of being blocked", formula=_p_blocked, doc="$p_N(t)$."
+p_blocked = Mean.of(
+    _CHAIN, "p_blocked", Label("probability of being blocked", 0, "$p_N(t)$."), steady=_p_blocked
 )
-occupancy = _CHAIN.expected(
-    "occupancy", "mean number of particles inside", formula=_occupancy, doc=r"$\sum_k k\,p_k(t)$."
-)
-cumulative_throughput = _CHAIN.cumulative(throughput)
+occupancy = Mean.of(_CHAIN, "occupancy", single.OCCUPANCY, steady=_occupancy)
+cumulative_throughput = Total.of(throughput)
 
 
 def _long_run_fano(given: Arguments) -> Array:
@@ -126,8 +125,8 @@ def _long_run_fano(given: Arguments) -> Array:
     return blockage.waits(lam, given["mu"], given["N"])[1].fano(lam, given["mu_star"])
 
 
-exited_variance = counting.variance(_CHAIN, "exited", "number of exits")
-fano = fano_kernel(_CHAIN, "exited", throughput, exited_variance, _long_run_fano, single.first_exit)
+exited_variance = Variance.of(_CHAIN, "exited", "number of exits")
+fano = Fano(throughput, exited_variance, _long_run_fano, single.first_exit)
 time_to_block, time_to_block_variance, survival, burst_mean, burst_pmf = blockage.KERNELS
 time_to_block_pdf = blockage.time_to_block_pdf
 
@@ -157,19 +156,19 @@ def _threshold_cost(given: Arguments) -> float:
     return 2000.0 * given["N"].largest / jnp.size(given.get("mu_star", 1))
 
 
-@kernel("μ*/μ below which steady j has a maximum over λ", cost=_threshold_cost)
+@kernel("μ*/μ below which steady j has a maximum over λ", rough_cost=_threshold_cost)
 def r_critical_local(N: Capacity) -> Array:
     """(N - 1)/(2N) up to N = 5, and more from there on."""
     return _renewal(N).critical_local()
 
 
-@kernel("μ*/μ below which that maximum is above N μ*", cost=_threshold_cost)
+@kernel("μ*/μ below which that maximum is above N μ*", rough_cost=_threshold_cost)
 def r_critical_global(N: Capacity) -> Array:
     """Equal to `r_critical_local` up to N = 5, and below it from there on."""
     return _renewal(N).critical_global()
 
 
-@kernel("shape of steady j against λ", flags=REGIMES, cost=_threshold_cost)
+@kernel("shape of steady j against λ", flags=REGIMES, rough_cost=_threshold_cost)
 def steady_regime(mu_star: FlushRate, N: Capacity, mu: ExitRate = 1.0) -> Array:
     """0 monotone, 1 a local maximum below N μ*, 2 a global maximum."""
     return _renewal(N).regime(jnp.asarray(mu_star / mu))
@@ -180,17 +179,22 @@ def _from_empty(**given: object) -> Arguments:
 
 
 def _peak_kernel(
-    asks_for: str, long_name: str, **traits: Any
+    asks_for: str, long_name: str, **fields: Any
 ) -> Callable[[Callable[..., Array]], Kernel]:
     """Decorate an output that depends on the maximum in time of j, from an empty channel."""
-    traits |= _CHAIN.peak_traits("throughput", asks_for)
-    return kernel(long_name, check=_CHAIN.check_peak, **traits)
+
+    def rules(given: Arguments) -> None:
+        """These have no way to report that they gave up, and so must end with matrices."""
+        limits.check_dense(single.size(given), given)
+
+    _, cost, routes = throughput.in_time(asks_for)
+    return kernel(long_name, rules=rules, rough_cost=cost, fast_routes=routes, **fields)
 
 
 @_peak_kernel(
     "height",
     "overshoot of j(t) above its long-time value",
-    noise=lambda given, values: RATIO_NOISE * (values["overshoot"] + ~_has_closed_form(given)),
+    error=lambda given, overshoot: RATIO_NOISE * (overshoot + ~_has_closed_form(given)),
     has_plateaus=True,
 )
 def overshoot(
@@ -204,7 +208,7 @@ def overshoot(
     """The largest j(t)/j(∞) - 1, or 0. Without flushing j(∞) is 0, and this is infinite."""
     given = _from_empty(lam=lam, mu_star=mu_star, N=N, mu=mu, prominence=prominence)
     if route:
-        highest = _CHAIN.peak("throughput", "height", given | route).height
+        highest = throughput.in_time("height").solve(given | route)[1]
     else:  # this way has derivatives
         highest = MODEL.kernel("max_throughput_over_t").evaluate(given)["max_throughput_over_t"]
     steady = _throughput(lam, mu_star, N, mu, given["initial"])
@@ -233,7 +237,7 @@ def phase(
     """1 if j(t) has a maximum at this λ, plus 2 if steady j has one over λ."""
     given = _from_empty(lam=lam, mu_star=mu_star, N=N, mu=mu, prominence=prominence)
     applies, t_max = _closed_form_peak(given)
-    peak = jnp.where(applies, t_max, _CHAIN.peak("throughput", "existence", given | route).place)
+    peak = jnp.where(applies, t_max, throughput.in_time("existence").solve(given | route)[0])
     found = (peak > ABSENT) + 2 * _renewal(N).has_maximum(jnp.asarray(mu_star / mu))
     # Without a checked route the search ends with matrices, which never give up.
     return jnp.where(jnp.isnan(peak), jnp.nan, found) if route else found.astype(jnp.int8)
@@ -245,7 +249,7 @@ def _simulated(
     return _simulation.Memoryless(lam, N, mu, mu_star, initial)
 
 
-_SIMULATED = [throughput, probability, p_blocked, occupancy, cumulative_throughput]
+_SIMULATED: list[Kernel] = [throughput, probability, p_blocked, occupancy, cumulative_throughput]
 _SIMULATED += [*blockage.KERNELS, exited_variance, fano]
 _EXACT = [time_to_block_pdf, throughput_limit, throughput_low_intensity]
 MODEL = Model(

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ._channel.quantities import ExitRate, FlushRate, Intensity
-from ._core.kernel import formula_of, kernel
+from ._core.closed_form import kernel
 from ._core.parameters import FOREVER, Real, Time
+from ._core.precision import formula_of
 from ._special.elementary import horner, proportion, safe
 
 __all__ = [

@@ -11,10 +11,12 @@ from ._channel import blockage, single
 from ._channel.quantities import Capacity, ExitRate, Intensity, Start
 from ._core import loops
 from ._core.autodiff import Arguments
+from ._core.kernel import Kernel, Label
 from ._core.parameters import Count, Real
 from ._markov.chains.description import Description
-from ._markov.outputs import counting
-from ._markov.outputs.fano import fano_kernel
+from ._markov.outputs.counting import Variance
+from ._markov.outputs.fano import Fano
+from ._markov.outputs.means import Distribution, Mean, Total
 from ._model import Model
 from ._special.elementary import proportion
 
@@ -58,20 +60,21 @@ def _simulated(
     return _simulation.Memoryless(lam, N, mu, None, initial)
 
 
-probability = _CHAIN.distribution(_probability)
-throughput = _CHAIN.expected(
-    "throughput", "throughput j", -1, _throughput, doc=r"$j = \sum_k k\mu\,p_k(t)$."
+probability = Distribution.of(_CHAIN, steady=_probability)
+throughput = Mean.of(
+    _CHAIN,
+    "throughput",
+    Label("throughput j", -1, r"$j = \sum_k k\mu\,p_k(t)$."),
+    steady=_throughput,
 )
-p_blocked = _CHAIN.expected(
+p_blocked = Mean.of(
+    _CHAIN,
     "p_blocked",
-    "probability of being full",
-    formula=_p_blocked,
-    doc="$p_N(t)$, which in the long run is Erlang's B formula.",
+    Label("probability of being full", 0, "$p_N(t)$, which in the long run is Erlang's B formula."),
+    steady=_p_blocked,
 )
-occupancy = _CHAIN.expected(
-    "occupancy", "mean number of particles inside", formula=_occupancy, doc=r"$\sum_k k\,p_k(t)$."
-)
-cumulative_throughput = _CHAIN.cumulative(throughput)
+occupancy = Mean.of(_CHAIN, "occupancy", single.OCCUPANCY, steady=_occupancy)
+cumulative_throughput = Total.of(throughput)
 
 
 def _long_run_fano(given: Arguments) -> Array:
@@ -79,14 +82,12 @@ def _long_run_fano(given: Arguments) -> Array:
     return blockage.waits(lam, mu, N)[0].fano(lam, N.value * mu)
 
 
-exited_variance = counting.variance(_CHAIN, "exited", "number of exits")
-fano = fano_kernel(
-    _CHAIN, "exited", throughput, exited_variance, _long_run_fano, lambda _: jnp.ones(())
-)
+exited_variance = Variance.of(_CHAIN, "exited", "number of exits")
+fano = Fano(throughput, exited_variance, _long_run_fano, lambda _: jnp.ones(()))
 time_to_block, time_to_block_variance, survival, burst_mean, burst_pmf = blockage.KERNELS
 time_to_block_pdf = blockage.time_to_block_pdf
 
-_OUTPUTS = [throughput, probability, p_blocked, occupancy, cumulative_throughput]
+_OUTPUTS: list[Kernel] = [throughput, probability, p_blocked, occupancy, cumulative_throughput]
 _OUTPUTS += [*blockage.KERNELS, exited_variance, fano]
 MODEL = Model(
     "erlang",

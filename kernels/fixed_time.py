@@ -14,7 +14,7 @@ from . import _simulation
 from ._channel.quantities import Capacity, Intensity, Transit
 from ._channel.renewal import REGIMES, Renewal
 from ._core.autodiff import Arguments
-from ._core.kernel import kernel
+from ._core.closed_form import kernel
 from ._core.kinks import Kinks
 from ._core.parameters import FOREVER, Count, Parameter, Real, Time, Times, is_traced
 from ._model import Model
@@ -126,8 +126,8 @@ def _state(lam: Real, tau_b: Real, N: Count, t: Time, tau: Real, ago: Real) -> l
 
 
 _TIMED: dict[str, Any] = {
-    "check": _check,
-    "cost": lambda x: 2000.0 if x["t"].finite else 3.0,
+    "rules": _check,
+    "rough_cost": lambda x: 2000.0 if x["t"].finite else 3.0,
     "kinks": Kinks(np.zeros(2), {"tau_b": np.arange(2.0)}, repeat=True),  # at each multiple of τ_b
 }
 
@@ -161,7 +161,7 @@ def p_blocked(
     return _state(lam, tau_b, N, t, tau, ago=0.0)[1]
 
 
-@kernel("mean time from empty to blocked", 1, check=_check)
+@kernel("mean time from empty to blocked", 1, rules=_check)
 def time_to_block(lam: Intensity, N: Capacity, tau: Transit = 1.0) -> Array:
     r"""$1/(\lambda\beta)$, where $\beta$ is the chance that an entering particle blocks."""
     beta = _beta(lam * tau, N)
@@ -174,19 +174,19 @@ def mu_effective(lam: Intensity, tau: Transit = 1.0) -> Array:
     return jnp.exp(-lam * tau) / (tau * decay_moment(0, lam * tau))
 
 
-@kernel("τ/τ_b below which steady j has a maximum over λ", check=_check)
+@kernel("τ/τ_b below which steady j has a maximum over λ", rules=_check)
 def r_critical_local(N: Capacity) -> Array:
     """About 0.16 for N = 2, and 0 for N = 1."""
     return _renewal(N).critical_local()
 
 
-@kernel("τ/τ_b below which that maximum is above N/τ_b", check=_check)
+@kernel("τ/τ_b below which that maximum is above N/τ_b", rules=_check)
 def r_critical_global(N: Capacity) -> Array:
     """About 0.116 for N = 2, and 0 for N = 1."""
     return _renewal(N).critical_global()
 
 
-@kernel("shape of steady j against λ", flags=REGIMES, check=_check)
+@kernel("shape of steady j against λ", flags=REGIMES, rules=_check)
 def steady_regime(tau_b: Blockage, N: Capacity, tau: Transit = 1.0) -> Array:
     """0 monotone, 1 a local maximum below N/τ_b, 2 a global maximum."""
     return _renewal(N).regime(jnp.asarray(tau / tau_b))

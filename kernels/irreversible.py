@@ -16,8 +16,9 @@ from . import _simulation, fixed_time
 from ._channel.exits import Exits
 from ._channel.quantities import Capacity, Intensity, Particles, Transit
 from ._core.autodiff import Arguments, shape_of
-from ._core.kernel import Events, kernel
+from ._core.closed_form import kernel
 from ._core.kinks import Kinks
+from ._core.offers import Events
 from ._core.parameters import FOREVER, Count, Real, Time, Times
 from ._model import Model
 from ._special.elementary import periods, reciprocal, safe, unbounded
@@ -53,13 +54,13 @@ def _first_exit(lam: Real, tau: Real, **_: Any) -> Array:
     return tau * jnp.where(lam > 0, 1.0, jnp.nan)
 
 
-@kernel("throughput j", -1, cost=_sum_cost, kinks=_KINKS, jumps={"t": _first_exit})
+@kernel("throughput j", -1, rough_cost=_sum_cost, kinks=_KINKS, jumps={"t": _first_exit})
 def throughput(lam: Intensity, t: Time = FOREVER, tau: Transit = 1.0) -> Array:
     """λ exp(-λt) Σ (λ(t - kτ))^(k-1) / (k-1)!, over 1 ≤ k ≤ t/τ."""
     return lam * _until(t, lambda t: Exits(lam, tau, t).flux(), (lam == 0) * 1.0)
 
 
-@kernel("density of the time to block", -1, cost=_sum_cost, kinks=_KINKS)
+@kernel("density of the time to block", -1, rough_cost=_sum_cost, kinks=_KINKS)
 def time_to_block_pdf(lam: Intensity, t: Time = FOREVER, tau: Transit = 1.0) -> Array:
     """λ times the chance of being open with one particle inside."""
     return lam * _until(t, lambda t: Exits(lam, tau, t).occupied(), 0.0)
@@ -67,7 +68,7 @@ def time_to_block_pdf(lam: Intensity, t: Time = FOREVER, tau: Transit = 1.0) -> 
 
 @kernel(
     "probability of being open",
-    cost=_sum_cost,
+    rough_cost=_sum_cost,
     kinks=_KINKS,
     events=Events("t", time_to_block_pdf, None),
 )
@@ -76,19 +77,19 @@ def survival(lam: Intensity, t: Time = FOREVER, tau: Transit = 1.0) -> Array:
     return _until(t, lambda t: Exits(lam, tau, t).survival(), (lam == 0) * 1.0)
 
 
-@kernel("mean number of exits", cost=_sum_cost)
+@kernel("mean number of exits", rough_cost=_sum_cost)
 def exited_mean(lam: Intensity, t: Time = FOREVER, tau: Transit = 1.0) -> Array:
     """Σ T_k, where T_k = exp(-λkτ) P(k, λ(t - kτ)) is the chance of at least k exits."""
     return _until(t, lambda t: Exits(lam, tau, t).mean(), _final_moment(lam * tau, 0))
 
 
-@kernel("second moment of the number of exits", cost=_sum_cost)
+@kernel("second moment of the number of exits", rough_cost=_sum_cost)
 def exited_second_moment(lam: Intensity, t: Time = FOREVER, tau: Transit = 1.0) -> Array:
     """Σ (2k - 1) T_k."""
     return _until(t, lambda t: Exits(lam, tau, t).second_moment(), _final_moment(lam * tau, 2))
 
 
-@kernel("variance of the number of exits", cost=lambda given: 2 * _sum_cost(given))
+@kernel("variance of the number of exits", rough_cost=lambda given: 2 * _sum_cost(given))
 def exited_variance(lam: Intensity, t: Time = FOREVER, tau: Transit = 1.0) -> Array:
     """The second moment less the squared mean."""
 
@@ -150,7 +151,7 @@ def _tail_cost(given: Arguments) -> float:
     return 600 + 100 * math.sqrt(np.max(given["particles"]))
 
 
-@kernel("probability of more than n exits", cost=_tail_cost)
+@kernel("probability of more than n exits", rough_cost=_tail_cost)
 def _exited_beyond(
     lam: Intensity, particles: Particles, t: Time = FOREVER, tau: Transit = 1.0
 ) -> Array:
@@ -164,7 +165,11 @@ def _exited_beyond(
     return jnp.exp(-load * k) * _until(t, entered_in_time, (load > 0) * 1.0)
 
 
-@kernel("probability of n exits", cost=_tail_cost, events=Events("particles", None, _exited_beyond))
+@kernel(
+    "probability of n exits",
+    rough_cost=_tail_cost,
+    events=Events("particles", None, _exited_beyond),
+)
 def exited_pmf(
     lam: Intensity, particles: Particles, t: Time = FOREVER, tau: Transit = 1.0
 ) -> Array:
@@ -173,7 +178,7 @@ def exited_pmf(
     return exited_pmf_open.value(given) + exited_pmf_blocked.value(given)
 
 
-@kernel("probability of n exits and an open channel", cost=lambda _: 100.0)
+@kernel("probability of n exits and an open channel", rough_cost=lambda _: 100.0)
 def exited_pmf_open(
     lam: Intensity, particles: Particles, t: Time = FOREVER, tau: Transit = 1.0
 ) -> Array:
@@ -182,7 +187,7 @@ def exited_pmf_open(
     return _until(t, lambda t: _open(lam, tau, n, t), _finally_open(lam * tau, n))
 
 
-@kernel("probability of n exits and a blocked channel", cost=_tail_cost)
+@kernel("probability of n exits and a blocked channel", rough_cost=_tail_cost)
 def exited_pmf_blocked(
     lam: Intensity, particles: Particles, t: Time = FOREVER, tau: Transit = 1.0
 ) -> Array:
@@ -191,7 +196,7 @@ def exited_pmf_blocked(
     return _until(t, lambda t: _blocked(lam, tau, n, t), _finally_blocked(lam * tau, n))
 
 
-@kernel("probability of n entries and an open channel", cost=lambda _: 50.0)
+@kernel("probability of n entries and an open channel", rough_cost=lambda _: 50.0)
 def entered_pmf_open(
     lam: Intensity, particles: Particles, t: Time = FOREVER, tau: Transit = 1.0
 ) -> Array:

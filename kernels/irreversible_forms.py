@@ -8,8 +8,8 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from ._core.kernel import formula_of
 from ._core.parameters import Real
+from ._core.precision import formula_of
 from ._special.elementary import decay_moment
 
 __all__ = [

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from . import kernels
     from ._catalogue import models
+    from ._define import define
     from ._fit import fit
     from ._optimize import optimize
     from ._pictures import plot
@@ -15,13 +16,25 @@ if TYPE_CHECKING:
     from ._store.reading import open
     from .kernels._chain import Chain
 
-__all__ = ["Chain", "Schedule", "fit", "kernels", "models", "open", "optimize", "plot", "run"]
+__all__ = [
+    "Chain",
+    "Schedule",
+    "define",
+    "fit",
+    "kernels",
+    "models",
+    "open",
+    "optimize",
+    "plot",
+    "run",
+]
 __version__ = importlib.metadata.version("clogsweep")
 
 # Names load on first use, so that `clogsweep --help` does not wait for JAX.
 _HOMES = {
     "Chain": ".kernels._chain",
     "Schedule": "._schedule",
+    "define": "._define",
     "fit": "._fit",
     "models": "._catalogue",
     "open": "._store.reading",

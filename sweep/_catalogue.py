@@ -4,6 +4,7 @@ from importlib import resources
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ._define import Defined
     from ._schedule import Schedule
     from .kernels._chain import Chain
 
@@ -37,7 +38,10 @@ def _described(model: Any, in_full: bool) -> list[str]:
     for output, kernel in model.outputs.items():
         mark = "*" if output in simulated else ""
         needs = f" ({', '.join(kernel.parameters)})" if in_full else ""
-        rows.append((output + mark, kernel.traits.long_name + needs))
+        formula = kernel.label.attrs.get("formula")
+        rows.append(
+            (output + mark, (f"= {formula}" if formula else kernel.label.long_name) + needs)
+        )
     return [
         f"{model.name}: {model.summary}",
         f"  parameters: {', '.join(keys)}",
@@ -46,7 +50,7 @@ def _described(model: Any, in_full: bool) -> list[str]:
     ]
 
 
-def models(model: "str | Chain | Schedule | None" = None) -> str:
+def models(model: "str | Chain | Schedule | Defined | None" = None) -> str:
     """The models with their parameters and outputs, and the studies, as the command lists them.
 
     Args:

@@ -10,15 +10,15 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ._input import axes, parse
+from ._input.dataset import as_dataset, read_dataset, scalar_parameters
 from ._input.headings import Vocabulary
+from ._input.points import POINT as POINT
 from ._input.points import Column, Points, read_points
 from .kernels import _MODELS as MODELS
-from .kernels._core.digest import Digest
+from .kernels._core.identity import Digest
 from .kernels._core.kernel import Kernel
 from .kernels._core.parameters import Parameter
 from .kernels._model import Model
-
-POINT = "point"
 
 
 class Source(Protocol):
@@ -29,7 +29,7 @@ class Source(Protocol):
 
 class Axis(NamedTuple):
     values: np.ndarray
-    dim: str | None  # the parameter's own name, POINT, or None for a scalar
+    dims: tuple[str, ...]  # none, the parameter's own name, POINT, or those of a Dataset of points
 
 
 def for_one_run(source: Any) -> str | Source:
@@ -93,7 +93,14 @@ class Request:
 
     @cached_property
     def sizes(self) -> dict[str, int]:
-        return {axis.dim: axis.values.size for axis in self.axes.values() if axis.dim}
+        each = (zip(dims, values.shape, strict=True) for values, dims in self.axes.values())
+        return dict(pair for pairs in each for pair in pairs)
+
+    @cached_property
+    def dims_of_a_dataset(self) -> set[str]:
+        """Those along which a Dataset of points has paired some parameters."""
+        paired = (dims for key, (_, dims) in self.axes.items() if dims not in ((key,), (POINT,)))
+        return {dim for dims in paired for dim in dims}
 
 
 def _by_method(model: Model, method: str) -> Model:
@@ -118,7 +125,7 @@ def find_kernels(model: Model, outputs: Any) -> dict[str, Kernel]:
         with contextlib.suppress(ValueError):
             spelled = model.kernel(name)
         kernel = spelled or model.kernel(parse.match(name, model.names()) or name)
-        kernels |= {key: model.kernel(key) for key in (kernel.name, *kernel.traits.companions)}
+        kernels |= {key: model.kernel(key) for key in (kernel.name, *kernel.label.companions)}
     return kernels
 
 
@@ -186,10 +193,22 @@ def make_request(
         if value is not None and given.setdefault(key, value) is not value:
             raise ValueError(f"{key} must be given once, got it in the grid and beside it")
 
-    table = None
-    if points is not None:
-        table = read_points(points, vocabulary(model, kernels), given)
-    found = {key: Axis(x, POINT) for key, x in (table.parameters if table else {}).items()}
+    table, dataset = None, as_dataset(points)
+    found: dict[str, Axis] = {}
+    carried: dict[str, Column] = {}
+    if dataset is not None:
+        given = scalar_parameters(dataset, vocabulary(model, kernels), given) | given
+    if dataset is not None and len(dataset.dims) != 1:  # one of one dimension is a table
+        labelled, carried = read_dataset(dataset, vocabulary(model, kernels), given)
+        found = {key: Axis(*x) for key, x in labelled.items()}
+    elif points is not None:
+        table = read_points(
+            points if dataset is None else dataset, vocabulary(model, kernels), given
+        )
+        found, carried = (
+            {key: Axis(x, (POINT,)) for key, x in table.parameters.items()},
+            table.carried,
+        )
     _warn_if_paired(given, known)
     for key, value in given.items():
         if table and key in found:
@@ -197,15 +216,16 @@ def make_request(
                 f"{key} must be given once, got it in both the grid and the points ({table.report})"
             )
         values = axes.parse(value, key)
-        found[key] = Axis(values, key if values.ndim else None)
+        found[key] = Axis(values, (key,) if values.ndim else ())
 
     known = Request(source, method, found, tuple(kernels)).parameters
     checked = {
-        key: Axis(_checked(key, values, known[key], table if dim == POINT else None), dim)
-        for key, (values, dim) in found.items()
+        key: Axis(_checked(key, values, known[key], table if dims == (POINT,) else None), dims)
+        for key, (values, dims) in found.items()
     }
-    beside = (table.carried, table.report) if table else ()
-    request = Request(source, method, checked, tuple(kernels), *beside)
+    request = Request(
+        source, method, checked, tuple(kernels), carried, table.report if table else ""
+    )
     check_complete(request)
     if model.simulated and method == "exact":
         _check_exact(request, model.simulated)

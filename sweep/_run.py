@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from ._define import Defined
 from ._execute.devices import on_the_host
 from ._execute.estimate import estimate, report
 from ._execute.executor import Executor
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
 
 
 def run(
-    model: str | Chain | Schedule,
+    model: str | Chain | Schedule | Defined,
     grid: Mapping[str, Any] | None = None,
     outputs: str | Sequence[str] | None = None,
     store: str | os.PathLike[str] | None = None,
@@ -44,14 +45,15 @@ def run(
     """Compute outputs of a model over a grid of its parameters.
 
     Args:
-        model: A name that `clogsweep models` lists, a `Chain`, or a `Schedule`.
+        model: A name that `clogsweep models` lists, a `Chain`, a `Schedule`, or what `define` gave.
         grid: For each parameter a number, a list, or "lin:a:b:n", "log:a:b:n" or "int:a:b".
         outputs: The model's own, `d<output>_d<parameter>`, `<parameter>_at_max_<output>`,
             `max_<output>_over_<parameter>`, or `<parameter>_where_<output>` with a `level` in the
             grid. By default the model's first output.
         store: A Zarr store's path or URL. Running again finishes whatever it lacks. Without one
             the result stays in memory.
-        points: A CSV file or a table, of parameters that vary together along `point`.
+        points: A CSV file or a table, of parameters that vary together along `point`. Or a
+            Dataset of several dimensions, which the result keeps.
         method: "exact", or "simulate", which adds `<output>_stderr`.
         seed: Fixes a simulation's random numbers.
         samples: The number of paths that a simulation follows for each point.

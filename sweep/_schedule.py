@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ._define import Defined
 from ._execute.devices import on_the_host
 from ._input import parse
 from ._input.stages import must_be_real, read_stages
 from ._request import MODELS, Source, find_model, for_one_run
 from .kernels._chain import Chain
-from .kernels._core.digest import Digest
-from .kernels._core.kernel import rules_of
-from .kernels._model import Model
-from .kernels._schedule import model as scheduled
-from .kernels._schedule.stages import Stages, running_sums
+from .kernels._core.identity import Digest
+from .kernels._core.signatures import rules_of
+from .kernels._markov.chains.stages import Stages, running_sums
+from .kernels._model import Model, scheduled
 
 # A store lists up to this many stages, and keeps a digest of more.
 _MOST_LISTED = 200
@@ -41,7 +41,7 @@ class Schedule:
     a period, once the cycle has settled.
 
     Args:
-        model: `circular`, `erlang`, `bundle` or a `Chain`.
+        model: `circular`, `erlang`, `bundle`, a `Chain`, or one of those from `define`.
         stages: A list of them, or anything else that `points` takes. A stage has a `duration`, or
             its starting time `t`, and sets any real parameters. The others keep the grid's values.
             An entry is a number, or the name of a parameter, which may be a new one.
@@ -57,12 +57,12 @@ class Schedule:
         3.000000
     """
 
-    def __init__(self, model: str | Chain, stages: Any, repeat: bool = False) -> None:
+    def __init__(self, model: str | Chain | Defined, stages: Any, repeat: bool = False) -> None:
         with on_the_host():
             base = find_model(model, {})
         declared = scheduled.declared_by(base)
-        if not any(kernel.traits.recipe for kernel in base.outputs.values()):
-            able = (name for name, known in MODELS.items() if scheduled.declared_by(known))
+        if not scheduled.can_be_staged(base):
+            able = (name for name, known in MODELS.items() if scheduled.can_be_staged(known))
             raise ValueError(
                 f"a schedule's model must be {', '.join(able)} or a Chain, got {base.name}"
             )
@@ -93,7 +93,7 @@ def _record(stages: Stages) -> Digest:
     return Digest.text(json.dumps({"stages": listed, "repeat": stages.repeat}))
 
 
-def recorded(request: Mapping[str, Any]) -> dict[str, Any] | None:
+def recorded_schedule(request: Mapping[str, Any]) -> dict[str, Any] | None:
     """The `stages` by columns, and `repeat`, if the record of a request lists them."""
     text = request.get("definition", {}).get("schedule", "")
     return json.loads(text) if text.startswith("{") else None

@@ -34,14 +34,10 @@ def examples(page):
     )
 
 
-# The examples of schedules compile for minutes.
-MARKS = {"README.md": (), "schedules.md": pytest.mark.slow}
-
-
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, marks=MARKS.get(page, pytest.mark.thorough))
+        pytest.param(page, marks=() if page == "README.md" else pytest.mark.thorough)
         for page in filter(examples, PAGES)
     ],
 )
@@ -69,6 +65,7 @@ STUDIES = {
     "coupling": "grid.N=2 outputs=[throughput_uncoupled] dry_run=true",
     "blockage": "grid.N=2 outputs=[burst_mean] dry_run=true",
     "flushing": "grid.t_open=1 outputs=[throughput] dry_run=true",
+    "scaling": "grid.N=2 outputs=[width] dry_run=true",
     "design": "grid.N=2 grid.price=4 dry_run=true",
 }
 
@@ -158,7 +155,9 @@ def test_every_kernel_has_a_definition_and_its_arguments():
     for module in (getattr(kernels, name) for name in kernels.__all__):
         for name in module.MODEL.outputs if hasattr(module, "MODEL") else module.__all__:
             function = getattr(module, name)
-            assert getattr(function, "definition", function.__doc__), name
+            assert function.label.definition if hasattr(function, "label") else function.__doc__, (
+                name
+            )
             assert all(
                 f"    {key}: " in function.__doc__ for key in inspect.signature(function).parameters
             )
@@ -168,8 +167,8 @@ def test_the_gallery_has_every_study():
     assert all(f"(pictures/{name}.png)" in text("gallery.md") for name in studies())
 
 
-@pytest.mark.slow
-def test_the_model_and_the_route_in_the_architecture_take_a_file_and_a_line_each(tmp_path):
+@pytest.mark.thorough
+def test_the_model_the_route_and_the_node_in_the_architecture_work(tmp_path):
     package = tmp_path / "clogsweep"
     shutil.copytree(ROOT / "sweep", package)
     shutil.copytree(ROOT / "kernels", package / "kernels")
@@ -188,7 +187,11 @@ def test_the_model_and_the_route_in_the_architecture_take_a_file_and_a_line_each
         "solve, calls = route._solve_block, []; "
         "route._solve_block = lambda x: calls.append(1) or solve(x); "
         "found = clogsweep.run('gate', {'lam': [0, 3], 'mu_star': 1}, 'dp_blocked_dlam'); "
-        "print(bool(calls), *found.dp_blocked_dlam.values.round(12))"
+        "print(bool(calls), *found.dp_blocked_dlam.values.round(12)); "
+        "import jax; jax.config.update('jax_enable_x64', True); "
+        "from clogsweep.kernels import gate; "
+        "from clogsweep.kernels._expression.doubling import Doubling; "
+        "print(Doubling(gate.p_blocked, 'lam')(1, 1).round(12))"
     )
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True)
-    assert done.stdout.split() == [b"True", b"1.0", b"0.0625"], done.stderr
+    assert done.stdout.split() == [b"True", b"1.0", b"0.0625", b"0.166666666667"], done.stderr

@@ -9,8 +9,8 @@ from jax import Array
 from .._core.parameters import is_traced
 from . import exploring, matrix, network
 from .definition import Definition
+from .history import History, Reading
 from .parts import Part
-from .reading import History, Reading
 
 Measures = Mapping[str, Any] | None
 
@@ -154,12 +154,12 @@ class Chain:
         outline = self._for_one_run()._model({}).kernel(name)
 
         def kernel(*args: Any, **kwargs: Any) -> Array:
-            given = outline.__signature__.bind(*args, **kwargs).arguments
+            given = outline.signature.bind(*args, **kwargs).arguments
             seen = {key: np.asarray(x) for key, x in given.items() if not is_traced(x)}
             grid = {key: x for key, x in seen.items() if x.dtype.kind in "iuf" and x.size}
             return self._for_one_run()._model(grid, [name]).kernel(name)(**given)
 
-        vars(kernel)["__signature__"] = outline.__signature__
+        vars(kernel)["__signature__"] = outline.signature
         kernel.__name__, kernel.__qualname__, kernel.__doc__ = name, name, outline.__doc__
         return kernel
 

@@ -13,7 +13,7 @@ from .._markov.chains.family import MOST_STATES
 from .._markov.chains.graph import Graph
 from .network import Network, by_state
 from .parts import MOST_EDGES, Call, by_label
-from .recording import Symbol
+from .recording.operations import Symbol
 from .table import Table
 
 # Characters in the text of all states and of one, which bound their memory where they grow.
@@ -38,7 +38,7 @@ def _starts(start: Any) -> Mapping[Hashable, Any]:
 
 def _plain(rate: Any) -> Any:
     """An array of one number as that number, which is quicker to compare and smaller to keep."""
-    if type(rate) in (Symbol, int, float) or not hasattr(rate, "__array__"):
+    if isinstance(rate, Symbol) or type(rate) in (int, float) or not hasattr(rate, "__array__"):
         return rate
     array = np.asarray(rate)
     return array if array.ndim else array.item()
@@ -56,7 +56,7 @@ def _moves(given: Any) -> list[tuple[Hashable, Any]]:
         if not isinstance(move, (tuple, list)) or len(move) != 2:
             raise ValueError(f"a move must be (next state, rate), got {move!r:.80}")
         rate = _plain(move[1])
-        if type(rate) is Symbol or getattr(rate, "size", 1) != 1 or rate != 0:
+        if isinstance(rate, Symbol) or getattr(rate, "size", 1) != 1 or rate != 0:
             found.append((_hashable(move[0]), rate))
     return found
 
@@ -127,7 +127,7 @@ def _refuse_if_endless(walk: _Walk, moves: Call) -> None:
 def explore(moves: Call, start: Call, most: int = MOST_STATES) -> Network:
     first = start(_starts)
     given = ((key, moves.values[key]) for key in moves.part.parameters)
-    whole = ", ".join(f"{key}={x}" for key, x in given if type(x) is not Symbol)
+    whole = ", ".join(f"{key}={x}" for key, x in given if not isinstance(x, Symbol))
     begin = functools.partial(_Walk, first, most, f" at {whole}" if whole else "")
     walk, may_be_endless = begin(), True
     while not walk.is_finished:

@@ -14,7 +14,7 @@ from .._markov.chains.family import check_size
 from .._markov.chains.graph import Graph
 from .network import Network, by_label_or_row, read_start, state_number
 from .parts import MOST_EDGES, Call, Part, as_frame, listed
-from .recording import Symbol
+from .recording.operations import Symbol
 from .table import Entries, Table
 
 # Values at which a function is tried, to see which entries it can fill, or whether it is linear.
@@ -66,7 +66,7 @@ def _from_symbols(q: Symbol, names: Sequence[str]) -> _Matrix:
 def _is_entry(x: Any) -> bool:
     if type(x) in (int, float):
         return x != 0
-    return type(x) is Symbol or bool(np.any(x != 0))
+    return isinstance(x, Symbol) or bool(np.any(x != 0))
 
 
 def _from_entries(size: int, entries: Mapping[Any, Any]) -> _Matrix:
@@ -108,7 +108,7 @@ def _from_frame(q: Any, names: Sequence[str]) -> _Matrix:
 def _read(q: Any, names: Sequence[str]) -> _Matrix:
     if isinstance(q, _Matrix):
         return q
-    if type(q) is Symbol:
+    if isinstance(q, Symbol):
         return _from_symbols(q, names)
     q = as_frame(q)
     if hasattr(q, "columns") and hasattr(q, "index"):
@@ -122,7 +122,7 @@ def _read(q: Any, names: Sequence[str]) -> _Matrix:
     if hasattr(q, "to_bcoo") or hasattr(q, "n_batch"):  # JAX's sparse matrices
         q = q.to_bcoo() if hasattr(q, "to_bcoo") else q
         (inside,) = np.nonzero((np.asarray(q.indices) < _order(q.shape)).all(1))
-        data = Entries(q.data, inside) if type(q.data) is Symbol else np.asarray(q.data)[inside]
+        data = Entries(q.data, inside) if isinstance(q.data, Symbol) else np.asarray(q.data)[inside]
         _check_moves(inside.size, q.shape[0])
         rows, columns = np.asarray(q.indices, int)[inside].T
         return _Matrix(q.shape[0], rows, columns, data)
@@ -181,7 +181,7 @@ def _linear(function: Callable[..., Any], symbols: Mapping[str, Symbol]) -> _Mat
 class MatrixPart(Part):
     def bound(self, values: Mapping[str, Any]) -> Callable[..., Any]:
         function = super().bound(values)
-        symbols = {key: values[key] for key in self.parameters if type(values[key]) is Symbol}
+        symbols = {key: values[key] for key in self.parameters if isinstance(values[key], Symbol)}
 
         def matrix() -> _Matrix:
             try:

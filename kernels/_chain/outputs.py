@@ -3,23 +3,27 @@
 import functools
 import inspect
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Annotated, Any
+from typing import Any
 
 import jax
 import numpy as np
 
 from .._core.autodiff import Arguments
-from .._core.digest import Digest
-from .._core.kernel import Kernel, standard_settings
+from .._core.identity import Digest
+from .._core.kernel import Kernel, Label
 from .._core.parameters import LARGEST, Parameter, is_traced
+from .._core.precision import standard_settings
+from .._core.signatures import declare
 from .._markov.chains.description import Description
-from .._markov.outputs import counting, signed
+from .._markov.outputs.counting import Variance
 from .._markov.outputs.dynamics import Dynamics
+from .._markov.outputs.means import Distribution
 from .._markov.outputs.passage import Passage
+from .._markov.outputs.signed import SignedMean, SignedTotal
 from .._model import Model
 from . import checks
 from .definition import Measure
-from .identity import identity
+from .digests import digests_of_parts
 from .network import Network
 from .parts import NeedsNumbers
 from .reader import LARGEST_WHOLE, Reader
@@ -47,11 +51,7 @@ class _Family:
         if name in self.whole:
             reason = _needs_a_number(self.whole[name])
             rule = Parameter(name, 0, "shape", -LARGEST_WHOLE, LARGEST_WHOLE, reason=reason)
-        kind, default = (
-            inspect.Parameter.POSITIONAL_OR_KEYWORD,
-            self.reader.definition.defaults[name],
-        )
-        return inspect.Parameter(name, kind, default=default, annotation=Annotated[Any, rule])
+        return declare(name, rule, self.reader.definition.defaults[name])
 
     def _split(self, given: Arguments) -> tuple[dict[str, int], Arguments]:
         real = {name: given[name] for name in self.names if name not in self.whole}
@@ -94,40 +94,36 @@ class _Family:
 
     def kernels(self) -> list[Kernel]:
         signature = inspect.Signature([self._parameter(name) for name in self.names])
-        dynamics = Dynamics(self._describe, check=self._check, signature=signature)
+        dynamics = Dynamics(
+            self._describe, rules=self._check, declared=signature, content=self._content
+        )
         if self.measure is None:
-            return [dynamics.distribution(labels=self._states)]
+            return [Distribution.of(dynamics, listed=self._states)]
         kind, name = self.measure
         if kind == "target":
             first = Passage(dynamics, name, name, f"time_to_{name}")
             # These two give way to anything that the user has given such a name.
             taken = self.reader.definition.taken
-            further = [x for x in (first.variance(), first.density) if x.name not in taken]
+            further = [x for x in (first.variance(), first.density()) if x.name not in taken]
             return [first.reached(), first.mean(), *further]
-        measure = signed.Measure(dynamics, name)
         if kind == "reward":
-            mean = measure.mean(f"mean {name}", None)
-            return [mean, measure.total(mean)]
-        rate = measure.mean(f"rate of {name}", -1)
-        return [rate, measure.total(rate), counting.variance(dynamics, name, f"total of {name}")]
+            mean = SignedMean.of(dynamics, name, Label(f"mean {name}", None))
+            return [mean, SignedTotal.of(mean)]
+        rate = SignedMean.of(dynamics, name, Label(f"rate of {name}", -1))
+        return [rate, SignedTotal.of(rate), Variance.of(dynamics, name, f"total of {name}")]
 
-
-def _definition(reader: Reader, whole: frozenset[str], given: Arguments) -> str | None:
-    """The fingerprints of all the parts that a kernel with these arguments could read."""
-    counts = {name: given[name].largest for name in whole if name in given}
-    parts = [f"{sorted(whole)} {list(reader.definition.measures)}"]
-    for measure in (None, *reader.definition.measures):
-        if whole.intersection(reader.definition.names(measure)) <= counts.keys():
-            parts.append(f"{measure} {reader.fingerprint(reader.key(measure, counts))}")
-    # Without the moves, as for an output that searches among sizes, nothing is fixed yet.
-    has_moves = whole.intersection(reader.definition.names(None)) <= counts.keys()
-    return "; ".join(parts) if has_moves else None
+    def _content(self, given: Arguments) -> str | None:
+        """The fingerprints of its parts. An output that searches among sizes fixes none yet."""
+        if not self.whole.keys() <= given.keys():
+            return None
+        counts = {name: given[name].largest for name in self.whole}
+        parts = (self.reader.key(measure, counts) for measure in (None, self.measure))
+        return f"{sorted(self.whole)} {self.measure} {list(map(self.reader.fingerprint, parts))}"
 
 
 def model(reader: Reader, whole: Mapping[str, str]) -> Model:
     """`whole` has the whole parameters, each with the line that needs it so."""
     families = (_Family(reader, whole, x) for x in (*reader.definition.measures, None))
     outputs = [kernel for family in families for kernel in family.kernels()]
-    digests = functools.partial(identity, reader, frozenset(whole))
-    definition = functools.partial(_definition, reader, frozenset(whole))
-    return Model("chain", "a user's own chain", outputs, identity=digests, definition=definition)
+    digests = functools.partial(digests_of_parts, reader, frozenset(whole))
+    return Model("chain", "a user's own chain", outputs, identity=digests)

@@ -11,12 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from .recording import Recorder, Symbol
-
-REQUIRED = inspect.Parameter.empty
-
-# The arrays of a chain with more moves would not fit in a few gigabytes.
-MOST_EDGES = 5_000_000
+from .._core.signatures import REQUIRED as REQUIRED
+from .recording.operations import MOST_EDGES as MOST_EDGES
+from .recording.operations import Recorder, Symbol
 
 
 class NeedsNumbers(Exception):
@@ -70,23 +67,24 @@ class Part:
     def __init__(self, title: str, given: Any, states: int = 0) -> None:
         # An iterator gives its items once, and they may be needed many times.
         self.given = listed(given, title) if isinstance(given, Iterator) else given
-        self.title, self.states = title, states * callable(given)
+        self.title = title
+        self.states = states if callable(given) else 0
         arguments = arguments_of(given)
         if sum(p.kind != p.KEYWORD_ONLY for p in arguments) < self.states:
             takes = "the state" if states == 1 else "the states before and after a move"
             raise ValueError(f"{title} must take {takes} first, got {inspect.signature(given)}")
         # A default that is no number is the function's own affair, as is all of a built-in one.
+        after_states = [] if inspect.isbuiltin(given) else arguments[self.states :]
         self.parameters = {
             p.name: p
-            for p in arguments[self.states :] * (not inspect.isbuiltin(given))
+            for p in after_states
             if p.default is REQUIRED or _is_number(p.default) or isinstance(p.default, np.ndarray)
         }
 
     def place(self, error: Exception) -> str:
         """The line of the part's file at which it raised, or else the line that defines it."""
-        code = (
-            getattr(inspect.unwrap(self.given), "__code__", None) if callable(self.given) else None
-        )
+        function = inspect.unwrap(self.given) if callable(self.given) else None
+        code = getattr(function, "__code__", None)
         if code is None:
             return ""
         frames = traceback.extract_tb(error.__traceback__)
@@ -96,7 +94,11 @@ class Part:
     def bound(self, values: Mapping[str, Any]) -> Callable[..., Any]:
         if not callable(self.given):
             return lambda: self.given
-        return partial(self.given, **{key: values[key] for key in self.parameters})
+        own = {key: values[key] for key in self.parameters}
+        symbol = next((x for x in own.values() if isinstance(x, Symbol)), None)
+        return (
+            partial(self.given, **own) if symbol is None else symbol.recorder.bind(self.given, own)
+        )
 
 
 class Call:
@@ -130,7 +132,7 @@ class Call:
             return None
 
         real = {key: self.values[key] for key in self.part.parameters}
-        real = {key: x for key, x in real.items() if type(x) is Symbol}
+        real = {key: x for key, x in real.items() if isinstance(x, Symbol)}
         regardless = failure({}) if real else error
         place = self.part.place(regardless or error)
         prefix = f"{place}: " if place else ""

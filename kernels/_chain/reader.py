@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.fingerprint import fingerprint
-from .._core.kernel import standard_settings
+from .._core.identity import fingerprint
+from .._core.precision import standard_settings
 from . import exploring, measures
 from .definition import Definition, Measure
 from .network import Network
 from .parts import MOST_EDGES, REQUIRED, Call, NeedsNumbers, Part
-from .recording import Recorder
+from .recording import new_recorder
 from .table import Table
 
 Grid = Mapping[str, np.ndarray]
@@ -71,7 +71,7 @@ class Reader:
             return found
 
     def _call(self, read: Callable[..., Any], parts: list[Part], whole: Whole) -> Any:
-        recorder = Recorder()
+        recorder = new_recorder()
         names = [name for part in parts for name in part.parameters]
         values = {
             name: whole[name] if name in whole else recorder.parameter(name) for name in names

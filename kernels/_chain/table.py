@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 
 from .._core.autodiff import shape_of
-from .._core.fingerprint import fingerprint
+from .._core.identity import fingerprint
 from .._core.program import Program
 from .._markov.chains.graph import take
-from .recording import Operation, Symbol
+from .recording.operations import Operation, Symbol
 
 
 class Entries(NamedTuple):
@@ -71,7 +71,7 @@ class Table:
 
     def __init__(self, values: Any, what: str) -> None:
         """Take a sequence of numbers and symbols, a vector of either, or `Entries`."""
-        values = Entries(values, np.arange(values.size)) if type(values) is Symbol else values
+        values = Entries(values, np.arange(values.size)) if isinstance(values, Symbol) else values
         chosen: dict[Operation, tuple[Any, Any]] = {}  # which entries, and from which flat places
         if isinstance(values, Entries):
             array, places = values
@@ -82,7 +82,7 @@ class Table:
         else:
             plain = np.zeros(len(values))
             for i, x in enumerate(values):
-                if type(x) is Symbol and not x.aval.shape:
+                if isinstance(x, Symbol) and not x.aval.shape:
                     entries, rows = chosen.setdefault(x.operation, ([], []))
                     entries.append(i)
                     rows.append(x.row)
@@ -111,7 +111,7 @@ class Table:
         yield from (self.constants, self.index)
         numbered = {x: i for i, x in enumerate(_ancestors(list(self._places)))}
         for operation in numbered:
-            yield operation.meaning
+            yield operation.fingerprint
             yield [-1 if source is None else numbered[source] for source in operation.inputs]
             yield from map(np.array, zip(*operation.rows, strict=True))
         for operation, places in self._places.items():

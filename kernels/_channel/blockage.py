@@ -15,10 +15,13 @@ from jax import Array, lax
 
 from .._core import loops
 from .._core.autodiff import Arguments, shape_of
-from .._core.kernel import Events, kernel
+from .._core.closed_form import kernel
+from .._core.kernel import Label
+from .._core.offers import Events
 from .._core.parameters import Count, Real
 from .._markov.chains.description import Description
-from .._markov.outputs.logarithms import with_logarithms
+from .._markov.outputs.means import Mean
+from .._markov.outputs.passage import MeanPassage, PassageChance
 from .._special.elementary import Pair, choose, mean_wait, proportion, safe
 from . import single
 from .quantities import Capacity, ExitRate, Intensity, Particles, Start
@@ -90,20 +93,20 @@ def _trend(lam: Real, mu: Real, N: Count) -> Real:
     return (1 + mu * (N.value > 1)) / (1 + lam)
 
 
-@kernel("mean time from empty to blocked", 1, cost=single.recurrence_cost)
+@kernel("mean time from empty to blocked", 1, rough_cost=single.recurrence_cost)
 def time_to_block(lam: Intensity, N: Capacity, mu: ExitRate = 1.0) -> Array:
     r"""$E[T] = \sum_{k<N} m_k$ with $m_k = (1 + k\mu m_{k-1})/\lambda$; inf if it overflows."""
     return mean_wait(filling(lam, mu, N)[0], _trend(lam, mu, N))
 
 
-@kernel("variance of the time from empty to blocked", 2, cost=single.recurrence_cost)
+@kernel("variance of the time from empty to blocked", 2, rough_cost=single.recurrence_cost)
 def time_to_block_variance(lam: Intensity, N: Capacity, mu: ExitRate = 1.0) -> Array:
     r"""$\sum_{k<N} v_k$ with $v_k = m_k^2 + (v_{k-1} + m_{k-1}^2)\,k\mu/\lambda$."""
     wait = waits(lam, mu, N)[1]
     return mean_wait(wait.rate**2 / wait.variation, _trend(lam, mu, N))
 
 
-@kernel("mean number of exits before the blockage", cost=single.recurrence_cost)
+@kernel("mean number of exits before the blockage", rough_cost=single.recurrence_cost)
 def burst_mean(lam: Intensity, N: Capacity, mu: ExitRate = 1.0) -> Array:
     r"""$\lambda E[T] - N$, computed as $\mu E[T]$ times the mean number inside meanwhile."""
     rate, inside = filling(lam, mu, N)
@@ -145,14 +148,14 @@ def _burst(lam: Real, N: Count, particles: Array, mu: Real, beyond: bool) -> Arr
     return lax.fori_loop(0, jnp.max(particles) // _RUN + 1, run, (p, nothing))[1]
 
 
-@kernel("probability of more than n exits before the blockage", cost=_burst_cost)
+@kernel("probability of more than n exits before the blockage", rough_cost=_burst_cost)
 def burst_beyond(lam: Intensity, N: Capacity, particles: Particles, mu: ExitRate = 1.0) -> Array:
     return _burst(lam, N, particles, mu, beyond=True)
 
 
 @kernel(
     "probability of n exits before the blockage",
-    cost=_burst_cost,
+    rough_cost=_burst_cost,
     events=Events("particles", None, burst_beyond),
 )
 def burst_pmf(lam: Intensity, N: Capacity, particles: Particles, mu: ExitRate = 1.0) -> Array:
@@ -174,25 +177,33 @@ def _never_blocked(lam: Real, N: Count, mu: Real, initial: Array) -> Array:
     return ((lam == 0) & (initial < N.value)) * 1.0
 
 
-time_to_block_pdf = replace(single.dynamics(_unflushed), transform=None).expected(
+_UNFLUSHED = single.dynamics(_unflushed)
+
+time_to_block_pdf = Mean.of(
+    replace(_UNFLUSHED, transform=None),
     "time_to_block_pdf",
-    "density of the time to block",
-    -1,
-    _no_flow,
-    doc=r"$\lambda\,p_{N-1}(t)$, for the channels that have not blocked before.",
+    Label(
+        "density of the time to block",
+        -1,
+        r"$\lambda\,p_{N-1}(t)$, for the channels that have not blocked before.",
+    ),
+    steady=_no_flow,
 )
 
-survival = replace(single.dynamics(_unflushed), transform=UNTIL_BLOCKED).expected(
+survival = PassageChance.of(
+    replace(_UNFLUSHED, transform=UNTIL_BLOCKED),
     "survival",
-    "probability of no blockage so far",
-    formula=_never_blocked,
-    doc=r"$S(t) = P(T > t)$, where $T$ is the first time that the channel holds $N$.",
-    monotone=True,
-)
-survival = survival.with_traits(
-    events=with_logarithms(Events("t", time_to_block_pdf, None), survival)
+    Label(
+        "probability of no blockage so far",
+        0,
+        r"$S(t) = P(T > t)$, where $T$ is the first time that the channel holds $N$.",
+    ),
+    steady=_never_blocked,
+    density="time_to_block_pdf",
+    waiting="survival",
 )
 
-time_to_block = time_to_block.with_traits(recipe=survival.traits.recipe._replace(kind="passage"))
+_BY_CHAIN = MeanPassage(_UNFLUSHED, "survival", time_to_block.name, time_to_block.label)
+time_to_block = replace(time_to_block, by_chain=_BY_CHAIN)
 
 KERNELS = [time_to_block, time_to_block_variance, survival, burst_mean, burst_pmf]

@@ -9,11 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from .._core.autodiff import Arguments, shape_of
+from .._core.kernel import Label
 from .._core.parameters import Count, Real, is_traced
 from .._markov.chains.description import Description
 from .._markov.chains.graph import Graph
 from .._markov.outputs.dynamics import Dynamics
 from .transform import TRANSFORM
+
+OCCUPANCY = Label("mean number of particles inside", 0, r"$\sum_k k\,p_k(t)$.")
 
 
 def size(arguments: Arguments) -> int:

@@ -1,17 +1,25 @@
 """The Laplace transforms of a single channel's rewards, in one pass over its states.
 
-Let P[k] be the transforms of the probabilities up to the first blockage, `flux` that of the rate of
-blocking, and S the sum of P over the open states above k. At or above the starting state, the flow
-across each cut gives
+Let P[k] be the transform of the probability of k particles, up to the first blockage, and `flux`
+that of the rate of blocking. Let S be the sum of P over the open states above k. Adding up the
+forward equations of those states gives, for any k at or above the start,
 
-    λ P[k] = flux + s S + (k + 1) μ P[k + 1].
+    λ P[k] = flux + s S + (k + 1) μ P[k + 1].                                                  (1)
 
-That runs down from the top, up to a factor which the total probability fixes. Blockages renew the
-channel, and only that last step involves μ*. Without `mu_star`, state N is open like any other.
+That runs down from the top, and gives P up to a factor. With T the sum of all P, the total
+probability says that the factor is q = flux + s T.
+
+A blockage is flushed at the rate x = μ*, which renews the channel. So a whole cycle has the
+transform (flux / q) x / (s + x), and the cycles add up as a geometric series (Cox 1962, Renewal
+Theory). For a reward r, and a channel that starts empty, that leaves
+
+    s F(s) = (m (s + x) + β r[N]) / (s + β + x),    m = Σ r[k] P[k] / T,    β = flux / T.     (2)
+
+Only this last step involves μ*. Without `mu_star`, state N is open like any other, and β = x = 0.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -23,14 +31,31 @@ from .._markov.chains.transform import Rational, Transform
 from .._special.elementary import Pair, choose
 
 
-class _Descent(NamedTuple):
-    """The sums down to a state, on one scale. Complex numbers are pairs, which XLA vectorises."""
+class _Complex(NamedTuple):
+    """A complex number as two real arrays, which XLA vectorises in a loop."""
+
+    real: Array
+    imag: Array
+
+    @property
+    def joined(self) -> Array:
+        return lax.complex(self.real, self.imag)
+
+    def scaled_plus(self, factor: Array, weight: Any, other: Self) -> "_Complex":
+        """factor × self + weight × other, for a real factor and weight."""
+        return _Complex(
+            factor * self.real + weight * other.real, factor * self.imag + weight * other.imag
+        )
+
+
+class _Sums(NamedTuple):
+    """What (1) has given down to a state k, all multiplied by one unknown real factor."""
 
     top: Array  # the flux, or P[N] if the channel never blocks
-    p: Pair
-    total: Pair  # S
-    moments: tuple[Pair, ...]  # the sum of k P[k], and that of k² P[k] if it is wanted
-    lowest: Array  # the least imaginary part of s S so far
+    p: _Complex  # P[k]
+    total: _Complex  # the sum of P from k up
+    moments: tuple[_Complex, ...]  # the sum of k P[k], and that of k² P[k] if it is wanted
+    least_imag: Array  # the least imaginary part of s S so far
 
 
 def _reciprocal(z: Array) -> Array:
@@ -39,100 +64,97 @@ def _reciprocal(z: Array) -> Array:
     return lax.complex(z.real * norm, -z.imag * norm)
 
 
-def _descend(
-    state: _Descent, s: Array, lam: Array, mu: Array, high: Array, low: Any, lost: Any
-) -> _Descent:
-    """Take in the states from high - 1 down to low. `top` times `lost` flows out at the top."""
-
-    def step(count: Array, state: _Descent) -> _Descent:
-        top, (pr, pi), (sr, si), moments, lowest = state
-        k = jnp.max(high) - 1.0 - count
-        inside = (k < high) & (k >= low)
-        turn = s.real * si + s.imag * sr
-        ur = top * lost + s.real * sr - s.imag * si + (k + 1) * mu * pr
-        ui = turn + (k + 1) * mu * pi
-        # Any scale would do. With its derivative, it keeps the others' from growing with N.
-        scale = 1 / (lam * (abs(sr) + abs(si)) + abs(ur) + abs(ui))
-        keep = jnp.where(inside, lam * scale, 1.0)
-        ur, ui = (jnp.where(inside, u * scale, 0.0) for u in (ur, ui))
-        moments = tuple(
-            (keep * real + k**power * ur, keep * imaginary + k**power * ui)
-            for power, (real, imaginary) in enumerate(moments, 1)
-        )
-        p, total = choose(inside, (ur, ui), (pr, pi)), (keep * sr + ur, keep * si + ui)
-        return _Descent(keep * top, p, total, moments, jnp.minimum(lowest, turn))
-
-    return loops.count(0, jnp.max(high) - jnp.min(low), step, state)
-
-
-def _at_top(zero: Array, N: Array, blocks: bool, moments: int = 1) -> _Descent:
+def _at_top(zero: Array, N: Array, blocks: bool, moments: int = 1) -> _Sums:
     """State N is among the open ones only in a channel that never blocks."""
-    last = zero + (not blocks)
-    sums = tuple((N**power * last, zero) for power in range(1, moments + 1))
-    return _Descent(zero + 1, (last, zero), (last, zero), sums, zero)
+    p_top = zero if blocks else zero + 1
+    p = _Complex(p_top, zero)
+    powers = tuple(_Complex(N**power * p_top, zero) for power in range(1, moments + 1))
+    return _Sums(top=zero + 1, p=p, total=p, moments=powers, least_imag=zero)
 
 
-def _is_clear(whole: _Descent, s: Array, x: Array, blocks: bool) -> Array:
-    """Off the real axis, a pole is where a cycle's transform, flux / q × μ* / (s + μ*), is 1.
+def _descend(
+    sums: _Sums, s: Array, lam: Array, mu: Array, high: Array, low: Any, flux_per_top: Any
+) -> _Sums:
+    """Apply (1) to the states from high - 1 down to low. Each chain may have its own ends."""
 
-    That takes a full turn of phase, so over half a turn in q. Phase and size both grow towards the
-    sector's edge, so it is enough that one of them falls short there.
-    """
-    flux = whole.top * blocks
-    q = flux + s * lax.complex(*whole.total)
-    unturned = jnp.minimum(whole.lowest, q.imag) >= 0
-    damped = (flux * x) ** 2 <= (q.real**2 + q.imag**2) * ((s.real + x) ** 2 + s.imag**2)
-    return unturned | damped
+    def step(count: Array, above: _Sums) -> _Sums:
+        k = jnp.max(high) - 1.0 - count
+        is_own_state = (k < high) & (k >= low)
 
+        # λ P[k] = flux + s S + (k + 1) μ P[k + 1]
+        flux, total, leaving = above.top * flux_per_top, above.total, (k + 1) * mu
+        s_total = _Complex(
+            s.real * total.real - s.imag * total.imag, s.real * total.imag + s.imag * total.real
+        )
+        inflow = _Complex(
+            flux + s_total.real + leaving * above.p.real, s_total.imag + leaving * above.p.imag
+        )
 
-def _exits_squared(s: Array, lam: Array, mu: Array, N: Array, x: Array, blocks: bool) -> Rational:
-    """The rate at which E[C²] grows, for the number C that have left a channel that was empty.
+        # Every sum is multiplied by λ × scale, which spares the division by λ. The scale keeps the
+        # sums near 1, and its derivative keeps theirs from growing with N.
+        size_of_total = abs(total.real) + abs(total.imag)
+        scale = 1 / (lam * size_of_total + abs(inflow.real) + abs(inflow.imag))
+        factor = jnp.where(is_own_state, lam * scale, 1.0)
+        p = _Complex(*(jnp.where(is_own_state, part * scale, 0.0) for part in inflow))
+        return _Sums(
+            top=factor * above.top,
+            p=choose(is_own_state, p, above.p),
+            total=total.scaled_plus(factor, 1, p),
+            moments=tuple(
+                moment.scaled_plus(factor, k**power, p)
+                for power, moment in enumerate(above.moments, 1)
+            ),
+            least_imag=jnp.minimum(above.least_imag, s_total.imag),
+        )
 
-    With j the rate of exits, that is E[size of an exit × j] + 2 E[C j]. And C is the number A that
-    have entered, less those inside. Weighting each entry by exp(θ) makes E[A j] a derivative by θ.
-    """
-
-    def weighted(growth: Array) -> tuple[tuple[Array, Array], _Descent]:
-        """For growth = λ (exp(θ) - 1), the weight acts as a higher λ and, while open, a lower s."""
-        top = _at_top(jnp.zeros(jnp.shape(lam * mu * N * s)), N, blocks, moments=2)
-        whole = _descend(top, s - growth, lam + growth, mu, N, 0, 1 if blocks else growth)
-        inverse = _reciprocal(lax.complex(*whole.total))
-        leaving = mu * lax.complex(*whole.moments[0]) * inverse
-        return (leaving, whole.top * blocks * inverse), whole
-
-    (leaving, blocking), (leaving_slope, blocking_slope), whole = jax.jvp(
-        weighted, (jnp.zeros_like(lam),), (lam,), has_aux=True
-    )
-    squares = mu * lax.complex(*whole.moments[1]) * _reciprocal(lax.complex(*whole.total))
-    while_open, clear = leaving - 2 * squares + 2 * leaving_slope, _is_clear(whole, s, x, blocks)
-    c = s + blocking
-    if not blocks:  # the rate of entering is that of leaving, plus that of filling up
-        square = while_open + 2 * leaving**2 * (1 / mu + _reciprocal(s))
-        return Rational((square * c, square), c, x, clear)
-    # s F(s) is (a + b x) / (c + x) + (a' + b' x) (a" + b" x) / (c + x)².
-    a, b = s * while_open, while_open + N * (2 * blocking_slope - N * blocking)
-    flow = s * leaving, leaving + N * blocking
-    entries = 2 * (lam - blocking_slope), 2 * lam * _reciprocal(s)
-    numerator = (
-        a * c + flow[0] * entries[0],
-        a + b * c + flow[0] * entries[1] + flow[1] * entries[0],
-        b + flow[1] * entries[1],
-    )
-    return Rational(numerator, c, x, clear)
+    return loops.count(0, jnp.max(high) - jnp.min(low), step, sums)
 
 
-def _below(s: Array, lam: Array, mu: Array, start: Array) -> Pair:
-    """The sums of P[k] and of k P[k] over the states below the start, divided by P[start].
-
-    There the flow across a cut gives (k + 1) μ P[k + 1] = λ P[k] + s (P[0] + ... + P[k]).
-    """
+def _below_start(s: Array, lam: Array, mu: Array, start: Array) -> Pair:
+    """The sums of P[k] and of k P[k] over the states below the start, divided by P[start]."""
 
     def step(k: Array, sums: Pair) -> Pair:
-        ratio = (k + 1) * mu * _reciprocal(lam + s * (1 + sums[0]))
-        return choose(k < start, (ratio * (1 + sums[0]), ratio * (k + sums[1])), sums)
+        total, moment = sums  # over the states below k, and divided by P[k]
+        # (k + 1) μ P[k + 1] = λ P[k] + s (P[0] + ... + P[k]),  and the ratio is P[k] / P[k + 1].
+        ratio = (k + 1) * mu * _reciprocal(lam + s * (1 + total))
+        return choose(k < start, (ratio * (1 + total), ratio * (k + moment)), sums)
 
     zero = jnp.zeros_like(lam * mu * start * s)
     return loops.count(0, jnp.max(start), step, (zero, zero))
+
+
+def _has_no_pole_outside(whole: _Sums, s: Array, x: Array, blocks: bool) -> Array:
+    """For s on the sector's edge: that no pole of its size lies nearer to the imaginary axis.
+
+    Off the real axis, a pole is where a cycle's transform, (flux / q) x / (s + x), is 1. That takes
+    a full turn of phase, and so over half a turn in q. Phase and size both grow towards the
+    sector's edge, so it is enough that one of them falls short there.
+    """
+    flux = whole.top * blocks
+    q = flux + s * whole.total.joined
+    is_under_half_a_turn = jnp.minimum(whole.least_imag, q.imag) >= 0
+    is_under_one = (flux * x) ** 2 <= (q.real**2 + q.imag**2) * ((s.real + x) ** 2 + s.imag**2)
+    return is_under_half_a_turn | is_under_one
+
+
+class _Reward(NamedTuple):
+    """r[k] = constant + per_particle k while open, and r[N] = blocked + flushed x."""
+
+    constant: Any = 0
+    per_particle: Any = 0
+    blocked: Any = 0
+    flushed: Any = 0
+
+
+def _reward(name: str, mu: Array, N: Array) -> _Reward:
+    exits = _Reward(per_particle=mu, flushed=N)
+    return {
+        "throughput": exits,
+        "exited": exits,
+        "occupancy": _Reward(per_particle=1, blocked=N),
+        "p_blocked": _Reward(blocked=1),
+        "survival": _Reward(constant=1),
+    }[name]
 
 
 def _rational(
@@ -145,48 +167,97 @@ def _rational(
     initial: Array,
     mu_star: Any = None,
 ) -> Rational:
-    blocks, x = mu_star is not None, jnp.zeros(()) if mu_star is None else mu_star
+    """s F(s) as (a + b x) / (c + x), for a channel that starts `empty` or else from `initial`."""
+    blocks = mu_star is not None
+    x = mu_star if blocks else jnp.zeros(())
     if reward == "exited_square":
         return _exits_squared(s, lam, mu, N, x, blocks)
-    # A reward is `each` for a particle that can leave. In state N it is `full`, plus `flushed` μ*.
-    rewards: dict[str, Any] = {
-        "throughput": (mu, 0, N),
-        "exited": (mu, 0, N),
-        "occupancy": (1, N, 0),
-        "p_blocked": (0, 1, 0),
-        "survival": (0, 0, 0),
-    }
-    each, full, flushed = rewards[reward]
+    r = _reward(reward, mu, N)
 
-    def open_reward(top: Array, total: Array, moment: Array) -> Array:
-        if reward == "survival":
+    def while_open(top: Array, total: Array, moment: Array) -> Array:
+        """Σ r[k] P[k]. Each reward has one such term."""
+        if r.constant:
             return total
-        return top if reward == "p_blocked" and not blocks else each * moment
+        if reward == "p_blocked" and not blocks:
+            return top
+        return r.per_particle * moment
 
+    # The pass stops at the start on its way down, since a first cycle from there needs those sums.
     zero = jnp.zeros(jnp.shape(lam * mu * N * s * (1 if empty else initial)))
-    above = _at_top(zero, N, blocks)
+    at_start = _at_top(zero, N, blocks)
     if not empty:
-        above = _descend(above, s, lam, mu, N, initial, blocks)
-    whole = _descend(above, s, lam, mu, N if empty else initial, 0, blocks)
+        at_start = _descend(at_start, s, lam, mu, N, initial, blocks)
+    whole = _descend(at_start, s, lam, mu, N if empty else initial, 0, blocks)
 
-    total, flux = lax.complex(*whole.total), whole.top * blocks
-    inverse = _reciprocal(total)
-    mean, blocking = (
-        open_reward(whole.top, total, lax.complex(*whole.moments[0])) * inverse,
-        flux * inverse,
+    per_total = _reciprocal(whole.total.joined)
+    m = while_open(whole.top, whole.total.joined, whole.moments[0].joined) * per_total
+    beta = whole.top * blocks * per_total
+    c = s + beta
+    clear = _has_no_pole_outside(whole, s, x, blocks)
+    if empty:  # which is (2)
+        return Rational((s * m + r.blocked * beta, m + r.flushed * beta), c, x, clear)
+
+    # The first cycle has P of its own: those of (1) from the start up, and others below it.
+    total_below, moment_below = _below_start(s, lam, mu, initial)
+    total = at_start.total.joined + at_start.p.joined * total_below
+    moment = at_start.moments[0].joined + at_start.p.joined * moment_below
+    flux = at_start.top * blocks
+    per_q = _reciprocal(flux + s * total)
+    until_blocked = s * per_q * while_open(at_start.top, total, moment)
+    passage = flux * per_q
+
+    # From state N, (2) gives s F(s) = (c r[N] + m x) / (c + x). So from the start,
+    #     s F(s) = until_blocked + passage (c r[N] + m x) / (c + x).
+    a = c * (until_blocked + passage * r.blocked)
+    b = until_blocked + passage * (c * r.flushed + m)
+    return Rational((a, b), c, x, clear)
+
+
+def _exits_squared(s: Array, lam: Array, mu: Array, N: Array, x: Array, blocks: bool) -> Rational:
+    """The rate at which E[C²] grows, for the number C that have left a channel that was empty.
+
+    Let j be the rate of exits, which is k μ while open and N x while blocked. C is the number A
+    that have entered, less those inside. So the rate is 2 E[A j] plus the mean of the reward
+
+        k μ - 2 k² μ while open,    and - N² x while blocked.
+
+    E[A j] is the derivative of E[exp(θ A) j] at θ = 0, and a prime below is such a derivative. With
+    g = λ (exp(θ) - 1), the weight acts as the rate λ + g, and wherever a particle can enter, as
+    s - g in place of s. Then (2) becomes
+
+        F(s) = (m (s + x) + β N x) / ((s - g) (s + x) + β s).                                  (3)
+    """
+
+    def weighted(g: Array) -> tuple[Pair, _Sums]:
+        top = _at_top(jnp.zeros(jnp.shape(lam * mu * N * s)), N, blocks, moments=2)
+        # Nothing enters an open state N, which keeps its s by losing g P[N].
+        whole = _descend(top, s - g, lam + g, mu, N, 0, 1 if blocks else g)
+        per_total = _reciprocal(whole.total.joined)
+        return (mu * whole.moments[0].joined * per_total, whole.top * blocks * per_total), whole
+
+    # At θ = 0, g is 0 and its derivative is λ.
+    (m, beta), (m_prime, beta_prime), whole = jax.jvp(
+        weighted, (jnp.zeros_like(lam),), (lam,), has_aux=True
     )
-    c = s + blocking
-    if empty:
-        a, b = s * mean + full * blocking, mean + flushed * blocking
-    else:  # the reward until the first blockage, the transform of its time, and then from state N
-        p, (fewer, moment) = lax.complex(*above.p), _below(s, lam, mu, initial)
-        spent = lax.complex(*above.total) + p * fewer
-        scale = _reciprocal(above.top * blocks + s * spent)
-        moment = lax.complex(*above.moments[0]) + p * moment
-        before = s * scale * open_reward(above.top, spent, moment)
-        passage = above.top * blocks * scale
-        a, b = c * (before + passage * full), before + passage * (c * flushed + mean)
-    return Rational((a, b), c, x, _is_clear(whole, s, x, blocks))
+    m_of_squares = mu * whole.moments[1].joined * _reciprocal(whole.total.joined)
+    while_open = m - 2 * m_of_squares + 2 * m_prime
+    c = s + beta
+    clear = _has_no_pole_outside(whole, s, x, blocks)
+    if not blocks:
+        # F(s) = m / (s - g (1 - P[N] / T)). The rate of entering, λ (1 - P[N] / T), is that of
+        # leaving plus that of filling up, m + s m / μ.
+        ratio = while_open + 2 * m**2 * (1 / mu + _reciprocal(s))
+        return Rational((ratio * c, ratio), c, x, clear)
+
+    # The reward and the derivative of the numerator of (3) give the first term, and that of its
+    # denominator the second:
+    #     s F(s) = (a + b x) / (c + x) + (n0 + n1 x) (d0 + d1 x) / (c + x)².
+    a = s * while_open
+    b = while_open + N * (2 * beta_prime - N * beta)
+    n0, n1 = s * m, m + N * beta
+    d0, d1 = 2 * (lam - beta_prime), 2 * lam * _reciprocal(s)
+    numerator = (a * c + n0 * d0, a + b * c + n0 * d1 + n1 * d0, b + n1 * d1)
+    return Rational(numerator, c, x, clear)
 
 
 def _rising(lam: Array, mu: Array, N: Array, **_: Any) -> Array:

@@ -1,1 +1,1 @@
-"""What a kernel is: its parameters, its traits, and its derivatives."""
+"""What a kernel is: its parameters, its tree, and its derivatives."""

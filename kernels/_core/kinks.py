@@ -1,6 +1,6 @@
 """The times at which an output may jump or have a kink, and where those lie along a parameter."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -32,23 +32,46 @@ class Kinks(NamedTuple):
     fixed: np.ndarray
     uses: Mapping[str, np.ndarray]
     repeat: bool
+    # If formulas give those durations or t: the parameters of the formulas, a translation of their
+    # values with NumPy or JAX, and those among them in which the formulas are not linear.
+    sources: frozenset[str] | None = None
+    translate: Callable[[dict[str, Any], Any], dict[str, Any]] = lambda values, _: values
+    curved: frozenset[str] = frozenset()
 
     @property
     def parameters(self) -> tuple[str, ...]:
         """Those along which the output has kinks. It is smooth in any other."""
-        return "t", *self.uses
+        return ("t", *self.uses) if self.sources is None else tuple(sorted(self.sources))
+
+    @property
+    def movers(self) -> tuple[str, ...]:
+        """Those that move an edge against a time that is given."""
+        return tuple(name for name in self.parameters if name != "t")
+
+    def through(self, translate: Any, sources: Iterable[str], curved: Iterable[str]) -> "Kinks":
+        """The same kinks, as they are seen through formulas."""
+        return self._replace(
+            sources=frozenset(sources),
+            translate=lambda values, xp: self.translate(translate(values, xp), xp),
+            curved=frozenset(curved),
+        )
 
     def along(self, steps: Mapping[str, Any], origin: Mapping[str, Any], xp: Any = jnp) -> "Line":
         """The line of the arguments origin + x × steps. What either leaves out is 0."""
         dims = max((np.ndim(value_of(x)) for x in origin.values()), default=0)
+        origin = dict.fromkeys(self.parameters, np.zeros(())) | dict(origin)
+        if self.sources is not None:
+            ahead = origin | {key: value_of(origin.get(key, 0.0)) + x for key, x in steps.items()}
+            origin, ahead = self.translate(origin, xp), self.translate(ahead, xp)
+            gaps = {key: value_of(ahead[key]) - value_of(origin[key]) for key in ("t", *self.uses)}
+            steps = {key: xp.nan_to_num(gap) for key, gap in gaps.items()}  # t may be inf
 
         def edges(values: Mapping[str, Any], fixed: np.ndarray) -> Any:
             column = (-1,) + (1,) * dims
             named = (n.reshape(column) * values.get(name, 0.0) for name, n in self.uses.items())
             return xp.asarray(sum(named, fixed.reshape(column)))
 
-        t = xp.asarray(value_of(origin.get("t", 0.0)))
-        moving = edges(steps, 0 * self.fixed)
+        t, moving = xp.asarray(value_of(origin["t"])), edges(steps, 0 * self.fixed)
         return Line(edges(origin, self.fixed), moving, t, steps.get("t", 0.0), self.repeat)
 
 

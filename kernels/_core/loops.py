@@ -84,3 +84,17 @@ def update_rows(array: Array, chosen: Array, update: Callable[[Array, Pick], Arr
         return array.at[group].set(update(pick(array), pick), mode="drop", unique_indices=True)
 
     return lax.fori_loop(0, -(-chosen.sum() // _GROUP), update_group, array)
+
+
+def at_most(steps: int, goes_on: Callable[[T], Array], step: Callable[[T], T], first: T) -> T:
+    """`lax.while_loop` with a limit on the number of steps."""
+
+    def may_go_on(counted: tuple[Array, T]) -> Array:
+        taken, state = counted
+        return (taken < steps) & goes_on(state)
+
+    def counting_step(counted: tuple[Array, T]) -> tuple[Array, T]:
+        taken, state = counted
+        return taken + 1, step(state)
+
+    return lax.while_loop(may_go_on, counting_step, (jnp.zeros((), int), first))[1]

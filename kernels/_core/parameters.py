@@ -122,7 +122,7 @@ class Parameter:
         return self.kind in ("size", "shape")
 
     @property
-    def meaning(self) -> str:
+    def description(self) -> str:
         """The parameter and its rule in a sentence, for a docstring."""
         least = f"from {self.minimum:g}" if self.minimum >= 0 else ""
         least = "above 0" if self.positive else least
@@ -170,6 +170,12 @@ class Parameter:
     def sought(self, x: Any) -> Any:
         """Wrap a value that a search is trying, which as a time is finite."""
         return Times(x, infinite=False) if self.kind == "time" else x
+
+    def wrapped(self, x: Any) -> Any:
+        """Wrap values that need no checking, unless they are wrapped already."""
+        if isinstance(x, Count | Times):
+            return x
+        return self.describe(np.asarray(x)) if self.sizes else self.sought(x)
 
     def accept(self, name: str, given: Any) -> Any:
         """Turn a caller's argument, concrete or traced, into what the body of a kernel expects."""

@@ -16,7 +16,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from . import cache, hardware, toolchain
-from .fingerprint import fingerprint, of_program
+from .identity import fingerprint, of_program
 from .memory import Recent
 from .parameters import is_traced
 
@@ -75,7 +75,7 @@ def _packed(compiled: Any) -> bytes | None:
 class Program:
     """Like `jax.jit`, which it is for traced arguments.
 
-    `meaning` takes the arguments, and gives a text that together with their shapes fixes all that
+    `key` takes the arguments, and gives a text that together with their shapes fixes all that
     the function computes. With that, a program from the disk is not even traced. If it gives None,
     the function is traced to find out. `options` are XLA's, and `compiling` is entered around that.
     """
@@ -83,11 +83,11 @@ class Program:
     def __init__(
         self,
         function: Callable[..., Any],
-        meaning: Callable[..., str | None] = lambda *_: None,
+        key: Callable[..., str | None] = lambda *_: None,
         options: Mapping[str, Any] | None = None,
         compiling: Callable[[], contextlib.AbstractContextManager[Any]] = contextlib.nullcontext,
     ) -> None:
-        self._function, self._meaning, self._options = function, meaning, dict(options or {})
+        self._function, self._own_key, self._options = function, key, dict(options or {})
         self._compiling, self._for_tracers = compiling, jax.jit(function)
         self._keys = Recent[str](_MOST_KINDS)
 
@@ -121,12 +121,12 @@ class Program:
         return jax.jit(flat).trace(*(jax.ShapeDtypeStruct(*x) for x in kind.shapes))
 
     def _key(self, arguments: tuple[Any, ...], kind: _Kind) -> str:
-        meaning = self._meaning(*arguments)
-        if meaning is None:
+        computed = self._own_key(*arguments)
+        if computed is None:
             traced = self._trace(kind)
-            meaning = f"{of_program(traced.jaxpr)} {traced.out_tree}"
+            computed = f"{of_program(traced.jaxpr)} {traced.out_tree}"
         details = kind.structure, kind.shapes, kind.memory, sorted(self._options.items())
-        return fingerprint([meaning, *map(str, details), *toolchain.describe(kind.device)])
+        return fingerprint([computed, *map(str, details), *toolchain.describe(kind.device)])
 
     def _compile(self, kind: _Kind) -> Any:
         # What JAX takes from a cache of its own is saved without its machine code, and fails when

@@ -14,7 +14,7 @@ import jax
 import jaxlib
 import numpy as np
 
-from .fingerprint import fingerprint
+from .identity import fingerprint
 
 # The kernels, and the engine around them. In an editable install they are folders side by side.
 _FOLDERS = (Path(__file__).parents[1], Path(str(sys.modules["clogsweep"].__file__)).parent)

@@ -40,7 +40,7 @@ class Problem:
 
     @property
     def case_shape(self) -> tuple[int, ...]:
-        """The shape of the cases that share no work, each of which can be handed on alone."""
+        """The shape of the cases that share no work, each of which can fall back alone."""
         return self.shape
 
     def one_case(self, pick: Callable[[Any], Array]) -> Self:
@@ -68,6 +68,8 @@ class Route(NamedTuple, Generic[P]):
     # For a checked route: work on the host, which `solve` finds as `problem.prepared`. If that is
     # None, the route is passed over.
     prepare: Callable[[P], Any] = lambda _: ()
+    # Whether it is for rates that change in stages. Any other is for constant rates.
+    is_staged: bool = False
 
     def __repr__(self) -> str:
         """The same in every process, since compiled code is kept under it."""

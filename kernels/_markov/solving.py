@@ -6,7 +6,7 @@ A problem goes down a list of routes, each of which takes the cases where those 
 2. any other route that applies and may give up;
 3. the cheapest of those that never give up.
 
-A sweep hands cases on from the first kind between its calls of a kernel, so that the rest need not
+A sweep falls back from the first kind between its calls of a kernel, so that the rest need not
 be compiled unless they are needed. `solve` goes through the rest within the kernel's own program.
 """
 
@@ -20,10 +20,10 @@ import numpy as np
 from jax import Array
 
 from .._core.autodiff import Arguments
-from .._core.kernel import EVERY_POINT, CheckedRoute
+from .._core.offers import EVERY_POINT, CheckedRoute
 from .._core.parameters import ROUTE, Prepared, Times
 from .chains.batching import Chains
-from .handing_on import hand_on
+from .fallback import fall_back
 from .peaks.problem import PeakSearch
 from .route import Problem, Route
 from .steady.problem import LongRun
@@ -37,6 +37,8 @@ _MODULES = {
         "transient.digits",
         "transient.laplace",
         "transient.uniformisation",
+        "staged.matrices",
+        "staged.uniformisation",
     ],
     LongRun: [
         "steady.gth",
@@ -44,6 +46,8 @@ _MODULES = {
         "steady.bicgstab",
         "steady.uniformisation",
         "steady.power",
+        "staged.period",
+        "staged.last_stage",
     ],
     PeakSearch: [
         "peaks.squaring",
@@ -61,9 +65,15 @@ ROUTES: dict[type, list[Route[Any]]] = {
 LEAST_WORK, LEAST_GAIN = 2e7, 1.5
 
 
+def routes_for(problem: Problem) -> list[Route[Any]]:
+    """All those for its kind of problem and its kind of rates, whether or not they apply."""
+    is_staged = problem.chains.stages is not None
+    return [route for route in ROUTES[type(problem)] if route.is_staged == is_staged]
+
+
 def own_routes(problem: Problem) -> list[Route[Any]]:
     """The routes within the kernel's own program, in order."""
-    able = [route for route in ROUTES[type(problem)] if route.applies(problem)]
+    able = [route for route in routes_for(problem) if route.applies(problem)]
     sure = sorted((r for r in able if not r.may_give_up), key=lambda route: route.cost(problem))
     return [route for route in able if route.may_give_up] + sure[:1]
 
@@ -80,7 +90,7 @@ def solve(problem: Problem, prepared: Prepared | None = None) -> Any:
     first, *others = own_routes(problem)
     answer = first.solve(problem)
     for route in others:
-        answer = hand_on(problem, answer, route)
+        answer = fall_back(problem, answer, route)
     return answer
 
 
@@ -93,7 +103,7 @@ def _as_checked(route: Route[Any], pose: Callable[[Arguments], Problem]) -> Chec
     def route_cost(given: Arguments, wanted: np.ndarray) -> Any:
         problem = pose(given)
         passes = 2 ** len(problem.derivatives)  # each derivative doubles the work
-        # A few chains that are handed on would not repay the compilation of one more route.
+        # A few chains that fall back would not repay the compilation of one more route.
         if wanted is not EVERY_POINT and passes * cost(problem) * wanted.size <= LEAST_WORK / 4:
             return math.inf
         return passes * route.cost(replace(problem, wanted=wanted))
@@ -109,7 +119,7 @@ def checked_routes(pose: Callable[[Arguments], Problem], grid: Arguments) -> lis
     """The routes that a sweep should try on a grid before the kernel's own, in order."""
     problem = pose(grid)
     swept = replace(problem, wanted=EVERY_POINT)
-    able = [r for r in ROUTES[type(problem)] if not r.applies(problem) and r.applies(swept)]
+    able = [r for r in routes_for(problem) if not r.applies(problem) and r.applies(swept)]
     if not able:
         return []
     costs = {route: np.max(route.cost(swept)) for route in able}

@@ -48,7 +48,7 @@ Curve = Callable[[Array], Pair]
 _X, _Y, _NOISE = range(3)
 
 
-class Level(NamedTuple):
+class Threshold(NamedTuple):
     value: Array
     # Whether the model is valid all along the curve, so that NaN can only mean a failure.
     always_defined: bool
@@ -100,17 +100,22 @@ def _may_hide_a_crossing(before: Array, gap: Array, after: Array, margin: Array)
     return (gap > -margin) & (turns | ends | begins)
 
 
-def _take(scan: _Scan, latest: Array, level: Level, needs_value: Array, beyond: Array) -> _Scan:
+def _take(scan: _Scan, latest: Array, level: Threshold, needs_value: Array, beyond: Array) -> _Scan:
     """Take the last of the three latest samples. Only turns `beyond` a place are noted."""
     fails = needs_value & jnp.isnan(latest[2, _Y])
-    latest = latest.at[:, _Y].set(level.with_gaps(latest[:, _Y])) if level.may_be_absent else latest
+    if level.may_be_absent:
+        latest = latest.at[:, _Y].set(level.with_gaps(latest[:, _Y]))
     y, margin = latest[2, _Y], level.margin(latest[2, _NOISE])
+
+    # The three distances to the level, which are positive on the side that the curve has been on.
     before, gap, after = (scan.side * (sample[_Y] - level.value) for sample in latest)
     crosses = after < -margin
     leaves = (gap >= 0) & (after < 0)
     leaves |= crosses & jnp.isnan(scan.bracket[0, _X])  # it left between two stretches of nodes
     is_new = (latest[0, _X] > 0) & (latest[1, _X] > beyond)
     turns = is_new & _may_hide_a_crossing(before, gap, after, margin)
+
+    # A curve takes its side at its first clear value, and loses it where it has no value.
     is_above = y > level.value + margin
     is_below = y < level.value + (margin if level.ties_are_below else -margin)
     is_below |= level.ties_are_below & (y == level.value)
@@ -118,15 +123,14 @@ def _take(scan: _Scan, latest: Array, level: Level, needs_value: Array, beyond: 
 
     def update() -> _Scan:
         searching, has_turn = scan.searching, ~jnp.isnan(scan.turn[0, _X])
-        return _Scan(
-            jnp.where(side_changes, is_above * 1.0 - is_below, scan.side),
-            jnp.where(searching & leaves, latest[1:, :_NOISE], scan.bracket),
-            searching & ~crosses & ~fails,
-            scan.crossed | (searching & crosses & ~fails),
-            scan.failed | (searching & fails),
-            jnp.where(searching & turns & ~has_turn, latest[:, :_NOISE], scan.turn),
-            scan.more_turns | (searching & turns & has_turn),
-            scan.nearest,
+        return scan._replace(
+            side=jnp.where(side_changes, is_above * 1.0 - is_below, scan.side),
+            bracket=jnp.where(searching & leaves, latest[1:, :_NOISE], scan.bracket),
+            searching=searching & ~crosses & ~fails,
+            crossed=scan.crossed | (searching & crosses & ~fails),
+            failed=scan.failed | (searching & fails),
+            turn=jnp.where(searching & turns & ~has_turn, latest[:, :_NOISE], scan.turn),
+            more_turns=scan.more_turns | (searching & turns & has_turn),
         )
 
     # Most samples change nothing, which is quicker to see than to work out.
@@ -158,16 +162,21 @@ class Outcome(NamedTuple):
         return cls(jnp.zeros(shape), no_bracket, no, no, jnp.full(shape, jnp.inf))
 
 
+class _Progress(NamedTuple):
+    run: Array
+    scan: _Scan
+    last_two: Array  # samples of the run before
+
+
 def _scan(
-    curve: Curve, level: Level, stretch: Stretch, so_far: Outcome, wanted: Array, beyond: Array
+    curve: Curve, level: Threshold, stretch: Stretch, so_far: Outcome, wanted: Array, beyond: Array
 ) -> _Scan:
     def samples(run: Array) -> Array:
         x = stretch.nodes[run]
         return jnp.stack(jnp.broadcast_arrays(x, *curve(x)), 1)
 
-    def take_run(state: tuple[Array, _Scan, Array]) -> tuple[Array, _Scan, Array]:
-        run, scan, earlier = state
-        known = jnp.concatenate([earlier, samples(run)])
+    def take_run(progress: _Progress) -> _Progress:
+        known = jnp.concatenate([progress.last_two, samples(progress.run)])
 
         def take(i: Array, scan: _Scan) -> _Scan:
             latest = lax.dynamic_slice_in_dim(known, i, 3)
@@ -175,22 +184,30 @@ def _scan(
             needs_value = level.may_be_absent | (level.always_defined & is_promised)
             return _take(scan, latest, level, needs_value, beyond)
 
-        scan = lax.fori_loop(0, stretch.nodes.shape[1], take, scan)
+        scan = lax.fori_loop(0, stretch.nodes.shape[1], take, progress.scan)
         if stretch.runs is not None:
             distance = jnp.nanmin(abs(known[:, _Y] - level.value), 0)
             scan = scan._replace(nearest=jnp.fmin(scan.nearest, distance))
-        return run + 1, scan, known[-2:]
+        return _Progress(progress.run + 1, scan, known[-2:])
 
-    def goes_on(state: tuple[Array, _Scan, Array]) -> Array:
+    def goes_on(progress: _Progress) -> Array:
         runs = len(stretch.nodes) if stretch.runs is None else stretch.runs
-        return (state[0] < runs) & state[1].searching.any()
+        return (progress.run < runs) & progress.scan.searching.any()
 
     shape, run = wanted.shape, jnp.zeros((), int)
-    no, no_turn = jnp.zeros(shape, bool), jnp.full((3, 2, *shape), jnp.nan)
-    far = jnp.full(shape, jnp.inf)
-    empty = _Scan(so_far.side, so_far.bracket, wanted, no, no, no_turn, no, far)
-    none_earlier = jnp.full((2, *jax.eval_shape(samples, run).shape[1:]), jnp.nan)
-    return lax.while_loop(goes_on, take_run, (run, empty, none_earlier))[1]
+    no = jnp.zeros(shape, bool)
+    first = _Scan(
+        side=so_far.side,
+        bracket=so_far.bracket,
+        searching=wanted,
+        crossed=no,
+        failed=no,
+        turn=jnp.full((3, 2, *shape), jnp.nan),
+        more_turns=no,
+        nearest=jnp.full(shape, jnp.inf),
+    )
+    no_samples = jnp.full((2, *jax.eval_shape(samples, run).shape[1:]), jnp.nan)
+    return lax.while_loop(goes_on, take_run, _Progress(run, first, no_samples)).scan
 
 
 class _Section(NamedTuple):
@@ -201,7 +218,7 @@ class _Section(NamedTuple):
     crossed: Array
 
 
-def _across_a_turn(curve: Curve, level: Level, turn: Array) -> Array:
+def _across_a_turn(curve: Curve, level: Threshold, turn: Array) -> Array:
     """By golden section (Kiefer 1953), a bracket on the first crossing within a turn, or NaN."""
     begins = jnp.isnan(turn[0, _Y])
     side = jnp.sign(jnp.where(begins, turn[2, _Y], turn[0, _Y]) - level.value)
@@ -210,25 +227,24 @@ def _across_a_turn(curve: Curve, level: Level, turn: Array) -> Array:
         scale = jnp.minimum(section.high, 4 * (turn[2, _X] - turn[0, _X]))
         return ~section.crossed & (section.high - section.low > _NARROW * scale)
 
-    def narrow(state: tuple[Array, _Section]) -> tuple[Array, _Section]:
-        count, section = state
-        low, middle, high, best, _ = section
+    def narrow(section: _Section) -> _Section:
+        low, middle, high = section.low, section.middle, section.high
+        # The new sample divides the longer side in the golden ratio.
         rightwards = high - middle > middle - low
         x = middle + _GOLDEN * (jnp.where(rightwards, high, low) - middle)
         y, noise = curve(jnp.where(x > 0, x, jnp.nanmin(turn[1, _X])))
-        is_closer = side * (y - best) < 0
+
+        # If it is closer to the level it is the new middle, and otherwise a new end.
+        is_closer = side * (y - section.y) < 0
         crossed = side * (y - level.value) < -level.margin(noise)
         closer = _Section(*choose(rightwards, (middle, x, high), (low, x, middle)), y, crossed)
-        ends = choose(rightwards, (low, middle, x), (x, middle, high))
-        farther = _Section(*ends, best, section.crossed)
-        return count + 1, choose(is_open(section), choose(is_closer, closer, farther), section)
+        places = choose(rightwards, (low, middle, x), (x, middle, high))
+        farther = _Section(*places, section.y, section.crossed)
+        return choose(is_open(section), choose(is_closer, closer, farther), section)
 
-    first = _Section(*turn[:, _X], turn[1, _Y], jnp.zeros(side.shape, bool))  # type: ignore[call-arg]
-    _, last = lax.while_loop(
-        lambda state: (state[0] < _MOST_SECTIONS) & is_open(state[1]).any(),
-        narrow,
-        (jnp.zeros((), int), first),
-    )
+    low, middle, high = turn[:, _X]
+    first = _Section(low, middle, high, y=turn[1, _Y], crossed=jnp.zeros(side.shape, bool))
+    last = loops.at_most(_MOST_SECTIONS, lambda section: is_open(section).any(), narrow, first)
     across = jnp.stack([last.middle, last.y])
     bracket = jnp.where(begins, jnp.stack([across, turn[2]]), jnp.stack([turn[0], across]))
     return jnp.where(last.crossed, bracket, jnp.nan)
@@ -256,13 +272,13 @@ def _polish(curve: Curve, level: Array, bracket: Array) -> Array:
     return jnp.where(found, x, ABSENT)
 
 
-class _Search(NamedTuple):
+class _Round(NamedTuple):
     undecided: Array
     beyond: Array  # the last turn that was searched in vain
     outcome: Outcome
 
 
-def _with_gaps(curve: Curve, level: Level) -> Curve:
+def _with_gaps(curve: Curve, level: Threshold) -> Curve:
     def curve_with_gaps(x: Array) -> Pair:
         y, noise = curve(x)
         return level.with_gaps(y), noise
@@ -270,15 +286,17 @@ def _with_gaps(curve: Curve, level: Level) -> Curve:
     return curve_with_gaps
 
 
-def follow(curve: Curve, level: Level, stretch: Stretch, so_far: Outcome, wanted: Array) -> Outcome:
+def follow(
+    curve: Curve, level: Threshold, stretch: Stretch, so_far: Outcome, wanted: Array
+) -> Outcome:
     """Follow the curve along a stretch until it crosses, at the points that are `wanted`."""
 
     def outcome_of(scan: _Scan) -> Outcome:
         return Outcome(scan.side, scan.bracket, scan.crossed, scan.failed, scan.nearest)
 
-    def search_next_turn(search: _Search) -> _Search:
+    def search_next_turn(state: _Round) -> _Round:
         """One round is enough unless the curve comes near the level twice before it crosses."""
-        scan = _scan(curve, level, stretch, so_far, search.undecided, search.beyond)
+        scan = _scan(curve, level, stretch, so_far, state.undecided, state.beyond)
         turned = ~jnp.isnan(scan.turn[0, _X]).all()
         search_turn = functools.partial(_across_a_turn, _with_gaps(curve, level), level, scan.turn)
         hidden = if_needed(turned, search_turn, jnp.full_like(scan.bracket, jnp.nan))
@@ -288,16 +306,16 @@ def follow(curve: Curve, level: Level, stretch: Stretch, so_far: Outcome, wanted
             crossed=scan.crossed | is_hidden,
             failed=scan.failed & ~is_hidden,
         )
-        outcome = choose(search.undecided, outcome, search.outcome)
-        return _Search(scan.more_turns & ~is_hidden, scan.turn[1, _X], outcome)
+        outcome = choose(state.undecided, outcome, state.outcome)
+        return _Round(scan.more_turns & ~is_hidden, scan.turn[1, _X], outcome)
 
-    first = _Search(wanted, jnp.zeros(wanted.shape), so_far)
+    first = _Round(wanted, jnp.zeros(wanted.shape), so_far)
     if level.monotone:
         return outcome_of(_scan(curve, level, stretch, so_far, wanted, first.beyond))
-    return lax.while_loop(lambda search: search.undecided.any(), search_next_turn, first).outcome
+    return lax.while_loop(lambda state: state.undecided.any(), search_next_turn, first).outcome
 
 
-def place_of(curve: Curve, level: Level, outcome: Outcome) -> Array:
+def place_of(curve: Curve, level: Threshold, outcome: Outcome) -> Array:
     """ABSENT if the curve has not crossed. The search gives up, with NaN, where the curve does."""
     bracket = jnp.where(outcome.crossed, outcome.bracket, jnp.nan)
     x = _polish(_with_gaps(curve, level), level.value, bracket)

@@ -38,7 +38,7 @@ class Gallop(NamedTuple):
     origin: Array  # the first value with an output, and that output
     first: Array
     trend: Array  # 1 if the output rises, -1 if it falls, and 0 until it has changed
-    latest: Array
+    latest: Array  # the output at the last value that was tried
     still: Array  # strides without a change
     low_is_near: Array  # whether the output at `low` is close to the level
     high_ties: Array  # whether that at `high` is within its error of the level
@@ -46,9 +46,18 @@ class Gallop(NamedTuple):
     @classmethod
     def begin(cls, strides: Strides, shape: tuple[int, ...]) -> Self:
         filled: Any = functools.partial(np.full, shape)  # in NumPy, which has nothing to compile
-        zero, no, unknown = filled(0.0), filled(False), filled(np.nan)
-        low, high = filled(strides.least - 1.0), filled(np.inf)
-        return cls(low, high, no, unknown, unknown, zero, unknown, zero, no, no)
+        return cls(
+            low=filled(strides.least - 1.0),
+            high=filled(np.inf),
+            valid=filled(False),
+            origin=filled(np.nan),
+            first=filled(np.nan),
+            trend=filled(0.0),
+            latest=filled(np.nan),
+            still=filled(0.0),
+            low_is_near=filled(False),
+            high_ties=filled(False),
+        )
 
     def active(self, strides: Strides) -> Array:
         # Long strides are those of a dear search, which is less patient with a constant too.
@@ -66,7 +75,8 @@ class Gallop(NamedTuple):
         self, strides: Strides, y: Array, noise: Array, level: Array, asked: Array
     ) -> "Gallop":
         """The output at `next` and its noise, for the points that were asked."""
-        n, begun, valid = self.next(strides), ~jnp.isnan(self.first), ~jnp.isnan(y)
+        n = self.next(strides)
+        begun, has_output = ~jnp.isnan(self.first), ~jnp.isnan(y)
         origin, first = choose(begun, (self.origin, self.first), (n, y))
         margin = ROUNDING * abs(level) + noise
         ties = abs(y - level) <= margin
@@ -77,16 +87,27 @@ class Gallop(NamedTuple):
             return (abs(y - other) > error) & (y != other)
 
         trend = jnp.where((self.trend == 0) & differs(first), jnp.sign(y - first), self.trend)
-        at_once = (ties & ~begun) | (trend * (first - level) > 0)
         reached = (trend != 0) & (ties | (trend * (y - level) > 0))
-        ends = jnp.where(valid, reached, begun)
-        low, low_is_near = choose(ends, (self.low, self.low_is_near), (n, is_near))
-        high, high_ties = choose(ends, (n, ties), (self.high, self.high_ties))
-        valid = jnp.where(ends, valid, self.valid) | at_once
-        low, high = choose(at_once, (origin - 1, origin), (low, high))
-        still = jnp.where(differs(self.latest), 0, self.still + 1)
-        near_and_tie = low_is_near, high_ties & ~at_once
-        taken = Gallop(low, high, valid, origin, first, trend, y, still, *near_and_tie)
+
+        # n is the new upper end if it has reached the level, or if the outputs have come to an end.
+        is_high = jnp.where(has_output, reached, begun)
+        low, low_is_near = choose(is_high, (self.low, self.low_is_near), (n, is_near))
+        high, high_ties = choose(is_high, (n, ties), (self.high, self.high_ties))
+
+        # The first value is the answer if it is on the level, or if the trend shows it beyond.
+        at_once = (ties & ~begun) | (trend * (first - level) > 0)
+        taken = Gallop(
+            low=jnp.where(at_once, origin - 1, low),
+            high=jnp.where(at_once, origin, high),
+            valid=jnp.where(is_high, has_output, self.valid) | at_once,
+            origin=origin,
+            first=first,
+            trend=trend,
+            latest=y,
+            still=jnp.where(differs(self.latest), 0, self.still + 1),
+            low_is_near=low_is_near,
+            high_ties=high_ties & ~at_once,
+        )
         return choose(asked, taken, self)
 
     def result(self, beyond: float) -> Array:

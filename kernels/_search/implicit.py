@@ -18,6 +18,8 @@ def implicit(
 ) -> Callable[[Arguments], Array]:
     """The search, with the derivatives that keep the residual at 0 where it ends.
 
+    If g(a, x(a)) = 0 for arguments a, then dx = -(∂g/∂a · da) / (∂g/∂x).
+
     Where the residual has no derivative, as at a jump, that of the search is ABSENT.
     """
     locate = jax.custom_jvp(search)

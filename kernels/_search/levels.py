@@ -4,6 +4,7 @@ import contextlib
 import functools
 import inspect
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 import jax
@@ -13,16 +14,19 @@ from jax import Array, lax
 
 from .._core.absence import ABSENT
 from .._core.autodiff import Arguments, shape_of
-from .._core.kernel import Kernel, Traits, relative_noise, with_parameter
+from .._core.derived import Derived
+from .._core.kernel import Kernel, Label, Values, lazy
+from .._core.kinks import Kinks
 from .._core.parameters import LARGEST, Count, Parameter, Times, UnknownSize, is_traced
 from .._core.program import Program
+from .._core.signatures import REQUIRED, with_parameter, without
 from .._special.elementary import Pair, if_needed
 from . import crossing, scan
 from .galloping import Gallop, Strides
 from .implicit import implicit
 from .periods import follow_periods
 
-Search = Callable[[Arguments], Array]
+Locate = Callable[[Arguments], Array]
 
 # The error of the place of a crossing: a hundredth of what is promised.
 _PLACE_NOISE = 1e-10
@@ -49,25 +53,25 @@ _OVERHEAD, _GALLOPING, _POLISHING, _SCANNING, _MONOTONE = 2000, 60, 12, 300, 8
 def _shape(base: Kernel, arguments: Arguments, probe: Callable[[], Array]) -> tuple[int, ...]:
     """The result's shape. Arguments for an output with states already have an axis for them."""
     shape = shape_of(arguments)
-    return (*shape[:-1], jax.eval_shape(probe).shape[-1]) if base.traits.states else shape
+    return (*shape[:-1], jax.eval_shape(probe).shape[-1]) if base.states else shape
 
 
 def _is_monotone(base: Kernel, name: str, given: Arguments) -> bool:
     is_time = base.parameters[name].kind == "time"
-    return is_time and base.traits.monotone(scan.completed(base, name, given))
+    return is_time and base.is_monotone(scan.completed(base, name, given))
 
 
 def _crosses_too_late(
-    base: Kernel, given: Arguments, level: crossing.Level, outcome: crossing.Outcome
+    base: Kernel, given: Arguments, level: crossing.Threshold, outcome: crossing.Outcome
 ) -> Array:
     """Where a chain's output has not crossed by the last node, and yet its limit is across."""
     forever = given | {"t": Times(jnp.full((1,) * outcome.side.ndim, jnp.inf), finite=False)}
     is_open = ~outcome.crossed & ~outcome.failed
     no = jnp.zeros_like(is_open)
-    if base.traits.recipe is None:
+    if not base.tends_to_its_limit:
         return no
     try:
-        base.traits.check(forever)
+        base.check(forever)
     except ValueError:  # the chain is too large for its limit to be known
         return no
 
@@ -78,7 +82,7 @@ def _crosses_too_late(
     return if_needed(is_open.any(), is_across, no)
 
 
-def _real(base: Kernel, name: str, level: str) -> Search:
+def _real(base: Kernel, name: str, level: str) -> Locate:
     rule, curve = base.parameters[name], scan.curve_of(base)
 
     def at(arguments: Arguments, x: Array) -> Pair:
@@ -86,29 +90,25 @@ def _real(base: Kernel, name: str, level: str) -> Search:
         return y.astype(float), noise
 
     def search(arguments: Arguments) -> Array:
-        timed, traits = rule.kind == "time", base.traits
+        timed = rule.kind == "time"
         given = arguments if timed else scan.scanned(arguments)
         along = functools.partial(at, given)
-        sought = crossing.Level(
+        sought = crossing.Threshold(
             given[level],
             always_defined=timed,
-            may_be_absent=traits.may_be_absent,
-            ties_are_below=traits.has_plateaus or bool(traits.flags),
+            may_be_absent=base.may_be_absent,
+            ties_are_below=base.has_plateaus or bool(base.label.flags),
             monotone=_is_monotone(base, name, given),
         )
         shape = _shape(base, given, lambda: along(jnp.ones((1,) * len(shape_of(given))))[0])
         middle = scan.middle(base, name, given)
         multiples = sought.nodes.reshape(*sought.nodes.shape, *(1,) * len(shape))
-        nodes, promised = (
-            jnp.minimum(multiples * middle, rule.maximum),
-            crossing.UNPROMISED * middle,
-        )
+        nodes = jnp.minimum(multiples * middle, rule.maximum)
+        promised = crossing.UNPROMISED * middle
         line = None if sought.monotone else scan.kinks_along(base, name, given)
         if line is None:
-            stretch, nothing = (
-                crossing.Stretch(nodes, promised),
-                crossing.Outcome.nothing_yet(shape),
-            )
+            stretch = crossing.Stretch(nodes, promised)
+            nothing = crossing.Outcome.nothing_yet(shape)
             outcome = crossing.follow(along, sought, stretch, nothing, jnp.ones(shape, bool))
         else:
             in_one_list = nodes.reshape(-1, *nodes.shape[2:])
@@ -136,19 +136,19 @@ def _check_some(base: Kernel, name: str, arguments: Arguments) -> None:
     rule, errors = base.parameters[name], []
     for n in _TRIAL_SIZES if rule.kind == "size" else _TRIAL_SHAPES:
         try:
-            return base.traits.check(arguments | {name: _counted(rule, np.array(n), n)})
+            return base.check(arguments | {name: _counted(rule, np.array(n), n)})
         except ValueError as error:
             errors.append(error)
     raise errors[0]
 
 
-def _whole(base: Kernel, name: str, level: str) -> Search:
+def _whole(base: Kernel, name: str, level: str) -> Locate:
     rule, curve = base.parameters[name], scan.curve_of(base)
     # Each value of a shape is compiled on its own, so those take long strides.
     divisor, patience = (2, 4) if rule.kind == "shape" else (8, 16)
     strides = Strides(int(max(rule.minimum, 0)), int(rule.maximum), divisor, patience)
     # A size without a value is one that is too large to solve, and there the search gives up.
-    beyond = np.nan if rule.sizes and not base.traits.may_be_absent else ABSENT
+    beyond = np.nan if rule.sizes and not base.may_be_absent else ABSENT
 
     def at(arguments: Arguments, n: Any, bound: int | None) -> Arguments:
         return arguments | {name: _counted(rule, n, bound)}
@@ -168,8 +168,8 @@ def _whole(base: Kernel, name: str, level: str) -> Search:
         first = Gallop.begin(strides, shape)
         return lax.while_loop(lambda state: state.active(strides).any(), step, first).result(beyond)
 
-    whole_search = Program(in_one_program, lambda x: base.meaning(f"{level} over {name}", x))
-    at_one_size = Program(outputs, functools.partial(base.meaning, "the value and the noise"))
+    whole_search = Program(in_one_program, lambda x: base.program_key(f"{level} over {name}", x))
+    at_one_size = Program(outputs, functools.partial(base.program_key, "the value and the noise"))
     ask = Program(
         lambda state: (state.active(strides), state.next(strides)), lambda _: f"ask {strides}"
     )
@@ -195,7 +195,7 @@ def _whole(base: Kernel, name: str, level: str) -> Search:
             asked = active & (wanted <= bound)
             n = np.array(bound) if rule.kind == "shape" else np.where(asked, wanted, bound)
             try:
-                base.traits.check(at(arguments, np.array(bound), bound))
+                base.check(at(arguments, np.array(bound), bound))
                 y, noise = at_one_size(at(arguments, n, bound))
             except ValueError:  # too small a chain to make sense, or too large to solve
                 y, noise = np.array(np.nan), np.zeros(())
@@ -211,60 +211,94 @@ def _whole(base: Kernel, name: str, level: str) -> Search:
     return search
 
 
-def where(base: Kernel, name: str, level: str) -> Kernel:
-    """`level` names the new parameter."""
-    over, output = base.parameters[name], f"{name}_where_{base.name}"
-    if over.sizes and base.traits.states:
-        raise ValueError(f"output {output!r} does not exist, since {name} changes the states")
-    search = (_whole if over.whole else _real)(base, name, level)
+@dataclass(frozen=True, eq=False, repr=False)
+class Level(Derived):
+    """`<over>_where_<base>`. `level` names the parameter that `base` is to reach."""
 
-    def compute(arguments: Arguments) -> dict[str, Array]:
-        if base.traits.states:
+    level: str
+
+    may_be_absent = True
+
+    @lazy
+    def _rule(self) -> Parameter:
+        return self.base.parameters[self.over]
+
+    @lazy
+    def name(self) -> str:
+        return f"{self.over}_where_{self.base.name}"
+
+    @lazy
+    def label(self) -> Label:
+        reaches = "has reached" if self._rule.whole else "crosses"
+        return Label(
+            f"{self._rule.long_name} where {self.base.label.long_name} reaches the level",
+            self._rule.time_power,
+            f"The smallest `{self.over}` at which `{self.base.name}` {reaches} `{self.level}`, "
+            "or NaN.",
+        )
+
+    @lazy
+    def signature(self) -> inspect.Signature:
+        rule = Parameter("level", self.base.label.time_power, minimum=-LARGEST)
+        others = without(self.base.signature, [self.over])
+        return with_parameter(others, self.level, Annotated[Any, rule], REQUIRED, first=True)
+
+    @lazy
+    def runs_on_host(self) -> bool:
+        return self._rule.sizes
+
+    @lazy
+    def kinks(self) -> Kinks | None:
+        return scan.kinks_left(self.base, self.over)
+
+    @lazy
+    def failure(self) -> str:
+        base, over = self.base, self.over
+        if self._rule.whole:
+            return (
+                f"the level lies beyond the values of {over} at which {base.name} can be computed"
+            )
+        if self._rule.kind == "time":
+            return f"{base.name} reaches the level only after t=1e98, or {scan.failure(base, over)}"
+        return scan.failure(base, over)
+
+    @functools.cached_property
+    def _search(self) -> Locate:
+        return (_whole if self._rule.whole else _real)(self.base, self.over, self.level)
+
+    def compute(self, arguments: Arguments) -> Values:
+        if self.states:
             arguments = jax.tree.map(lambda x: jnp.asarray(x)[..., None], arguments)
-        return {output: search(arguments)}
+        return {self.name: self._search(arguments)}
 
-    def completed(arguments: Arguments) -> Arguments:
-        given = {key: x for key, x in arguments.items() if key != level}
-        if over.whole:
-            typical = 2 if over.kind == "shape" else 16
-            return given | {name: _counted(over, np.array(typical), typical)}
-        return scan.completed(base, name, given)
+    def key(self, arguments: Arguments) -> str | None:
+        key = super().key(arguments)
+        return key and f"{key} at {self.level}"
 
-    def check(arguments: Arguments) -> None:
-        if over.sizes:
-            _check_some(base, name, arguments)
+    def _completed(self, arguments: Arguments) -> Arguments:
+        given = {key: x for key, x in arguments.items() if key != self.level}
+        if self._rule.whole:
+            typical = 2 if self._rule.kind == "shape" else 16
+            return given | {self.over: _counted(self._rule, np.array(typical), typical)}
+        return scan.completed(self.base, self.over, given)
+
+    def check(self, arguments: Arguments) -> None:
+        base, over = self.base, self.over
+        if self._rule.sizes:
+            _check_some(base, over, arguments)
+        elif self._rule.whole:
+            base.check(self._completed(arguments) | {over: np.array(0)})
         else:
-            base.traits.check(completed(arguments) | ({name: np.array(0)} if over.whole else {}))
-        if not over.whole and not _is_monotone(base, name, arguments):
-            scan.warn_of_unsampled_kinks(base, name, arguments)
+            base.check(self._completed(arguments))
+            if not _is_monotone(base, over, arguments):
+                scan.warn_of_unsampled_kinks(base, over, arguments)
 
-    def cost(arguments: Arguments) -> float:
-        given = completed(arguments)
+    def cost(self, arguments: Arguments) -> float:
+        given = self._completed(arguments)
         sharing = np.prod(shape_of(given)) / np.prod(shape_of(arguments))
-        scanning = sharing * (_MONOTONE if _is_monotone(base, name, given) else _SCANNING)
-        evaluations = _GALLOPING if over.whole else _POLISHING + scanning
-        return _OVERHEAD + base.traits.cost(given) * evaluations
+        scanning = sharing * (_MONOTONE if _is_monotone(self.base, self.over, given) else _SCANNING)
+        evaluations = _GALLOPING if self._rule.whole else _POLISHING + scanning
+        return _OVERHEAD + self.base.cost(given) * evaluations
 
-    others = [p for p in base.__signature__.parameters.values() if p.name != name]
-    annotation = Annotated[Any, Parameter("level", base.traits.time_power, minimum=-LARGEST)]
-    signature = base.__signature__.replace(parameters=others)
-    signature = with_parameter(signature, level, annotation, inspect.Parameter.empty, first=True)
-    ends = f"the level lies beyond the values of {name} at which {base.name} can be computed"
-    failure = ends if over.whole else scan.failure(base, name)
-    if over.kind == "time":
-        failure = f"{base.name} reaches the level only after t=1e98, or {failure}"
-    traits = Traits(
-        f"{over.long_name} where {base.traits.long_name} reaches the level",
-        over.time_power,
-        states=base.traits.states,
-        may_be_absent=True,
-        noise=relative_noise(output, 0 if over.whole else _PLACE_NOISE),
-        kinks=scan.kinks_left(base, name),
-        failure=failure,
-        check=check,
-        cost=cost,
-        stepwise=over.sizes,
-    )
-    reaches = "has reached" if over.whole else "crosses"
-    doc = f"The smallest `{name}` at which `{base.name}` {reaches} `{level}`, or NaN."
-    return Kernel(output, signature, compute, traits, doc=doc)
+    def noise(self, arguments: Arguments, values: Values) -> Any:
+        return 0.0 if self._rule.whole else _PLACE_NOISE * abs(values[self.name])

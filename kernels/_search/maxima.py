@@ -1,7 +1,8 @@
 """The highest interior maximum of any kernel over any of its real parameters."""
 
-import functools
-from dataclasses import replace
+import inspect
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,12 @@ from jax import Array
 
 from .._core.absence import ABSENT, or_absent
 from .._core.autodiff import Arguments, shape_of, with_slope
-from .._core.kernel import Kernel, Traits, relative_noise, with_parameter
+from .._core.derived import Derived
+from .._core.kernel import Kernel, Label, Values, lazy
+from .._core.kinks import Kinks
+from .._core.offers import CheckedRoute, PeakFinder
 from .._core.parameters import ROUTE, Prominence
+from .._core.signatures import with_parameter, without
 from .._special.elementary import safe
 from . import scan
 from .implicit import implicit
@@ -37,11 +42,13 @@ def _at_any_top(base: Kernel, name: str, arguments: Arguments, x: Array) -> Arra
     offsets = np.array([0, -_NEAR, _NEAR, -_FAR, _FAR]).reshape(-1, *(1,) * x.ndim)
     around = scan.insert(base, name, arguments, x * (1 + offsets))
     values, slopes = with_slope(lambda given: scan.curve_of(base)(given)[0], name)(around)
-    near_bend, far_bend = slopes[1] - slopes[2], slopes[3] - slopes[4]
-    is_kink = (near_bend > far_bend / 2) & (near_bend * x > _LEAST_KINK * abs(values[0]))
-    gap = values[1] - values[2]
-    jumps = abs(gap) > _FAR * x * abs(slopes).max(0) + _LEAST_KINK * abs(values[0])
-    residual = jnp.where(is_kink, gap, slopes[0]) * jnp.where(jumps, jnp.nan, 1.0)
+    value, value_before, value_after, _, _ = values
+    slope, near_before, near_after, far_before, far_after = slopes
+    near_bend, far_bend = near_before - near_after, far_before - far_after
+    is_kink = (near_bend > far_bend / 2) & (near_bend * x > _LEAST_KINK * abs(value))
+    gap = value_before - value_after
+    jumps = abs(gap) > _FAR * x * abs(slopes).max(0) + _LEAST_KINK * abs(value)
+    residual = jnp.where(is_kink, gap, slope) * jnp.where(jumps, jnp.nan, 1.0)
     line = scan.kinks_along(base, name, arguments)
     if line is None:
         return residual
@@ -49,61 +56,98 @@ def _at_any_top(base: Kernel, name: str, arguments: Arguments, x: Array) -> Arra
     return jnp.where(is_on_edge, past_edge, residual)
 
 
-def maximum(base: Kernel, name: str) -> tuple[Kernel, Kernel]:
-    """The kernels `<name>_at_max_<output>` and `max_<output>_over_<name>`."""
-    place, height = f"{name}_at_max_{base.name}", f"max_{base.name}_over_{name}"
-    search = base.traits.searches.get(name) or scan.over(base, name)
-    shortcut, jump = base.traits.shortcuts.get(name), base.traits.jumps.get(name)
+@dataclass(frozen=True, eq=False, repr=False)
+class Maximum(Derived):
+    """`<over>_at_max_<base>` if it is the place, and otherwise `max_<base>_over_<over>`."""
 
-    def curve(arguments: Arguments) -> Array:
-        return scan.curve_of(base)(arguments)[0]
+    is_place: bool
 
-    def slope(arguments: Arguments, x: Array) -> Array:
-        return with_slope(curve, name)(scan.insert(base, name, arguments, x))[1]
+    may_be_absent = True
 
-    def find(arguments: Arguments) -> Array:
+    @lazy
+    def _names(self) -> tuple[str, str]:
+        return f"{self.over}_at_max_{self.base.name}", f"max_{self.base.name}_over_{self.over}"
+
+    @lazy
+    def provides(self) -> tuple[str, ...]:
+        place, height = self._names
+        return (place, height) if self.is_place else (height, place)
+
+    @lazy
+    def name(self) -> str:
+        return self.provides[0]
+
+    @lazy
+    def label(self) -> Label:
+        base, rule = self.base.label, self.base.parameters[self.over]
+        top = (
+            f"the highest interior local maximum of `{self.base.name}` over `{self.over}`, or NaN."
+        )
+        if self.is_place:
+            long_name = f"{rule.long_name} at the highest maximum of {base.long_name}"
+            return Label(long_name, rule.time_power, f"The place of {top}")
+        long_name = f"highest maximum of {base.long_name} over {rule.long_name}"
+        return Label(long_name, base.time_power, f"The height of {top}")
+
+    @lazy
+    def signature(self) -> inspect.Signature:
+        others = without(self.base.signature, [self.over])
+        return with_parameter(others, "prominence", Prominence, PROMINENCE)
+
+    @lazy
+    def kinks(self) -> Kinks | None:
+        return scan.kinks_left(self.base, self.over)
+
+    @lazy
+    def failure(self) -> str:
+        return scan.failure(self.base, self.over)
+
+    @lazy
+    def _finder(self) -> PeakFinder:
+        return self.base.peak_finder(self.over) or scan.over(self.base, self.over)
+
+    def _curve(self, arguments: Arguments) -> Array:
+        return scan.curve_of(self.base)(arguments)[0]
+
+    def _find(self, arguments: Arguments) -> Array:
+        shortcut = self.base.shortcut(self.over)
         x = shortcut(**arguments) if shortcut else None
-        return search.solve(arguments)[0] if x is None else jnp.broadcast_to(x, shape_of(arguments))
+        if x is None:
+            return self._finder.solve(arguments)[0]
+        return jnp.broadcast_to(x, shape_of(arguments))
 
-    is_smooth = name in base.traits.searches or shortcut is not None
-    locate = implicit(find, slope if is_smooth else functools.partial(_at_any_top, base, name))
+    def _residual(self, arguments: Arguments, x: Array) -> Array:
+        """An output with a search or a formula of its own is smooth."""
+        base, over = self.base, self.over
+        if base.peak_finder(over) or base.shortcut(over):
+            return with_slope(self._curve, over)(scan.insert(base, over, arguments, x))[1]
+        return _at_any_top(base, over, arguments, x)
 
-    def compute(arguments: Arguments) -> dict[str, Array]:
+    def compute(self, arguments: Arguments) -> Values:
         if ROUTE in arguments:  # no derivative is being taken, so the search's own height will do
-            return dict(zip((place, height), search.solve(arguments), strict=True))
-        if base.traits.states:
+            return dict(zip(self._names, self._finder.solve(arguments), strict=True))
+        if self.states:
             arguments = jax.tree.map(lambda x: jnp.asarray(x)[..., None], arguments)
-        x = or_absent(jump(**arguments)) if jump else locate(arguments)
+        jump = self.base.jump(self.over)
+        if jump:
+            x = or_absent(jump(**arguments))
+        else:
+            x = implicit(self._find, self._residual)(arguments)
         found = x > ABSENT
-        y = curve(scan.insert(base, name, arguments, safe(found, x)))
+        y = self._curve(scan.insert(self.base, self.over, arguments, safe(found, x)))
+        place, height = self._names
         # The product gives the height no derivative where the place has none.
         return {place: x, height: jnp.where(found, y + 0 * x, x)}
 
-    def check(arguments: Arguments) -> None:
-        base.traits.check(scan.completed(base, name, arguments))
-        scan.warn_of_unsampled_kinks(base, name, arguments)
+    def check(self, arguments: Arguments) -> None:
+        self.base.check(scan.completed(self.base, self.over, arguments))
+        scan.warn_of_unsampled_kinks(self.base, self.over, arguments)
 
-    signature = base.__signature__
-    others = [p for p in signature.parameters.values() if p.name != name]
-    signature = signature.replace(parameters=others)
-    signature = with_parameter(signature, "prominence", Prominence, PROMINENCE)
-    over = base.parameters[name]
-    traits = Traits(
-        f"highest maximum of {base.traits.long_name} over {over.long_name}",
-        base.traits.time_power,
-        states=base.traits.states,
-        may_be_absent=True,
-        kinks=scan.kinks_left(base, name),
-        failure=scan.failure(base, name),
-        check=check,
-        cost=search.cost,
-        routes=search.routes,
-    )
-    where = f"{over.long_name} at the highest maximum of {base.traits.long_name}"
-    noise = relative_noise(place, _PLACE_NOISE)
-    located = replace(traits, long_name=where, time_power=over.time_power, noise=noise)
-    top = f"the highest interior local maximum of `{base.name}` over `{name}`, or NaN."
-    return (
-        Kernel(place, signature, compute, located, (height,), f"The place of {top}"),
-        Kernel(height, signature, compute, traits, (place,), f"The height of {top}"),
-    )
+    def cost(self, arguments: Arguments) -> float:
+        return self._finder.cost(arguments)
+
+    def noise(self, arguments: Arguments, values: Values) -> Any:
+        return _PLACE_NOISE * abs(values[self.name]) if self.is_place else 0.0
+
+    def routes(self, grid: Arguments, by: tuple[str, ...]) -> list[CheckedRoute]:
+        return self._finder.routes(grid, by)

@@ -41,7 +41,11 @@ def stands_above(height: Array, over: Array, prominence: Real, noise: Real) -> A
 
 
 def _estimated_height(left: Sample, right: Sample) -> Array:
-    """The top of the cubic through two samples that enclose a maximum."""
+    """The top of the cubic through two samples that enclose a maximum.
+
+    At the share u of the way, Hermite's cubic is left.value + u rise + u (1 - u) bulge(u). It is
+    taken where the straight line between the two slopes is 0.
+    """
     share = left.slope / (left.slope - right.slope)
     rise = right.value - left.value
     width = right.x - left.x
@@ -68,7 +72,7 @@ class PeakTracker(NamedTuple):
     """
 
     last: Sample
-    lowest: Array
+    lowest: Array  # of all values so far, each with its noise added
     pending: Array
     best: Array
     pending_rival: Array  # the highest bound of any peak but the pending one
@@ -135,7 +139,8 @@ class PeakTracker(NamedTuple):
         confirms = has_news & stands(self.pending[_HEIGHT], sample.value)
         # Most samples change neither peak, which is quicker to see than to work out.
         matters = (turned | confirms).any()
-        peaks = loops.unless_idle(matters, weigh, tuple(self[2:]))
+        unchanged: tuple[Array, ...] = self.pending, self.best, self.pending_rival, self.rival
+        peaks = loops.unless_idle(matters, weigh, unchanged)
         return PeakTracker(sample, jnp.fmin(self.lowest, sample.value + noise), *peaks)
 
 
@@ -145,9 +150,8 @@ def track(samples: Sample, prominence: Real, noise: Real, ceiling: Real) -> Peak
 
     def take(tracker: PeakTracker, item: tuple[Sample, Any]) -> tuple[PeakTracker, None]:
         sample, own_noise = item
-        return tracker.update(
-            sample, prominence, own_noise if is_for_each else noise, ceiling
-        ), None
+        error = own_noise if is_for_each else noise
+        return tracker.update(sample, prominence, error, ceiling), None
 
     first = PeakTracker.begin(jax.tree.map(lambda x: x[0], samples))
     first = first._replace(lowest=first.lowest + jnp.inf)
@@ -168,6 +172,11 @@ Scan: TypeAlias = Callable[[Array], tuple[PeakTracker, Any]]
 Refine: TypeAlias = Callable[[Sample, Sample, Array], Sample]
 
 
+class _Round(NamedTuple):
+    ceiling: Array  # the bound of the peak that was refined last
+    best: Peak
+
+
 def highest_peak(scan: Scan, refine: Refine, shape: tuple[int, ...]) -> Peak:
     """Refine the peaks in the order of their bounds, until no other could be higher.
 
@@ -175,7 +184,7 @@ def highest_peak(scan: Scan, refine: Refine, shape: tuple[int, ...]) -> Peak:
     further round has a ceiling of -inf.
     """
 
-    def refine_next(state: tuple[Array, Peak]) -> tuple[Array, Peak]:
+    def refine_next(state: _Round) -> _Round:
         ceiling, best = state
         tracker, scan_gave_up = scan(ceiling)
         wanted = tracker.found & ~(tracker.bound < best.height) & ~scan_gave_up
@@ -185,8 +194,8 @@ def highest_peak(scan: Scan, refine: Refine, shape: tuple[int, ...]) -> Peak:
         gave_up = (scan_gave_up & (ceiling > -jnp.inf)) | (wanted & has_no_top)
         best = jax.tree.map(lambda x: jnp.where(gave_up, jnp.nan, x), best)
         has_rival = wanted & (tracker.rival > best.height)
-        return jnp.where(has_rival, tracker.bound, -jnp.inf), best
+        return _Round(jnp.where(has_rival, tracker.bound, -jnp.inf), best)
 
     none = jnp.full(shape, ABSENT)
-    first = jnp.full(shape, jnp.inf), Peak(none, none)
-    return lax.while_loop(lambda state: (state[0] > -jnp.inf).any(), refine_next, first)[1]
+    first = _Round(jnp.full(shape, jnp.inf), Peak(none, none))
+    return lax.while_loop(lambda state: (state.ceiling > -jnp.inf).any(), refine_next, first).best

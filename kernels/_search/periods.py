@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from .._core import loops
 from .._core.kinks import Line
 from .._special.elementary import choose
-from .crossing import Curve, Level, Outcome, Stretch, follow
+from .crossing import Curve, Outcome, Stretch, Threshold, follow
 
 # The longest stride, in the logarithm of the parameter: that between the usual nodes. It is ten
 # times longer while the curve's nearest value stays the same to the last share.
@@ -28,7 +29,6 @@ _MOST_STRIDES = 2000
 
 
 class _Progress(NamedTuple):
-    strides: Array
     searching: Array
     outcome: Outcome  # at the end of the last period that was accepted
     reached: Array  # a place just beyond that period
@@ -51,12 +51,17 @@ def _stretch(line: Line, nodes: Array, promised: Array, period: Array) -> tuple[
 
 
 def follow_periods(
-    curve: Curve, level: Level, line: Line, nodes: Array, promised: Array, shape: tuple[int, ...]
+    curve: Curve,
+    level: Threshold,
+    line: Line,
+    nodes: Array,
+    promised: Array,
+    shape: tuple[int, ...],
 ) -> Outcome:
     """`nodes` [node, ...] are the usual ones, and `promised` is as for a `Stretch`."""
 
     def take_stride(progress: _Progress) -> _Progress:
-        count, searching, before, reached, stride, too_far = progress
+        searching, before, reached, stride, too_far = progress
         aim = jnp.minimum(reached * jnp.exp(stride), nodes[-1])
         period = line.period_at(aim)
         stretch, end = _stretch(line, nodes, promised, period)
@@ -65,6 +70,7 @@ def follow_periods(
         has_skipped = period != line.period_at(reached)
         is_taken_back = has_skipped & (has_ended | (outcome.side != before.side))
 
+        # At the rate at which the last stride closed on the level, this one closes half the rest.
         closed = before.nearest - outcome.nearest
         is_closing = (closed > level.margin(0.0)) & (before.nearest < jnp.inf)
         to_half = jnp.log(end / reached) * outcome.nearest / closed / 2
@@ -77,19 +83,14 @@ def follow_periods(
         too_far = jnp.where(is_taken_back, aim, jnp.where(end < too_far, too_far, jnp.inf))
         stride = jnp.minimum(stride, jnp.log(too_far / end) / 2)
         goes_on = is_taken_back | (~has_ended & (line.period_at(end) != period))
-        after = _Progress(count, goes_on, outcome, end, stride, too_far)
-        return choose(searching, after, progress)._replace(strides=count + 1)
-
-    def is_searching(progress: _Progress) -> Array:
-        return progress.searching.any() & (progress.strides < _MOST_STRIDES)
+        return choose(searching, _Progress(goes_on, outcome, end, stride, too_far), progress)
 
     first = _Progress(
-        jnp.zeros((), int),
-        jnp.ones(shape, bool),
-        Outcome.nothing_yet(shape),
-        jnp.broadcast_to(nodes[0], shape),
-        jnp.zeros(shape),
-        jnp.full(shape, jnp.inf),
+        searching=jnp.ones(shape, bool),
+        outcome=Outcome.nothing_yet(shape),
+        reached=jnp.broadcast_to(nodes[0], shape),
+        stride=jnp.zeros(shape),
+        too_far=jnp.full(shape, jnp.inf),
     )
-    last = lax.while_loop(is_searching, take_stride, first)
+    last = loops.at_most(_MOST_STRIDES, lambda x: x.searching.any(), take_stride, first)
     return last.outcome._replace(failed=last.outcome.failed | last.searching)

@@ -32,14 +32,21 @@ def _pick(values: Array, index: Array) -> Array:
     return jnp.take_along_axis(values, index[None], 0)[0]
 
 
+class _Refining(NamedTuple):
+    bounds: (
+        Array  # on the height between each two samples, or ABSENT for no top or one that is done
+    )
+    best: Peak
+
+
 def _highest_in_period(
-    sampler: Sampler, nodes: Array, scan: tuple[Sample, Array], inside: Array, prominence: Real
+    sampler: Sampler, nodes: Array, scan: Sample, scan_noise: Array, inside: Array, prominence: Real
 ) -> Peak:
     """`nodes` are the period's own. Those of the `scan` that are not `inside` it serve as floors.
 
     A sample that stands above a lower one on each side shows a maximum that is at least as high.
     """
-    scan_x = scan[0].x
+    scan_x = scan.x
     exists = (nodes >= scan_x[0]) & (nodes <= scan_x[-1])
     own, own_noise = sampler(jnp.where(exists, nodes, scan_x[0]))
     x = jnp.concatenate([scan_x, own.x])
@@ -49,8 +56,9 @@ def _highest_in_period(
         both = jnp.broadcast_to(of_scan, scan_x.shape), jnp.broadcast_to(of_period, own.x.shape)
         return jnp.take_along_axis(jnp.concatenate(both), order, 0)
 
-    samples, counts = jax.tree.map(merged, scan[0], own), merged(inside, exists)
-    noise = merged(scan[1], own_noise)
+    samples = jax.tree.map(merged, scan, own)
+    counts = merged(inside, exists)
+    noise = merged(scan_noise, own_noise)
     levels = jnp.where(jnp.isnan(samples.value), jnp.inf, samples.value + noise)
     floor_before, floor_after = lax.cummin(levels), lax.cummin(levels, reverse=True)
 
@@ -59,29 +67,30 @@ def _highest_in_period(
     heights = jnp.where(is_prominent, samples.value, ABSENT)
     sampled = Peak(_pick(samples.x, heights.argmax(0)), heights.max(0))
 
-    left, right = (jax.tree.map(lambda y, s=s: y[s], samples) for s in (slice(-1), slice(1, None)))
+    left = jax.tree.map(lambda y: y[:-1], samples)
+    right = jax.tree.map(lambda y: y[1:], samples)
     floor = jnp.maximum(floor_before[:-1], floor_after[1:])
     bounds = height_bound(left, right)
     turns = counts[:-1] & counts[1:] & (left.slope >= 0) & (right.slope <= 0)
     turns &= (left.slope > right.slope) & stands_above(bounds, floor, prominence, noise[1:])
 
-    def could_be_higher(state: tuple[Array, Peak]) -> Array:
+    def could_be_higher(state: _Refining) -> Array:
         bounds, best = state
         least = jnp.maximum(best.height + ROUNDING * abs(best.height), sampled.height)
         return (bounds.max(0) > ABSENT) & ~(bounds.max(0) < least)
 
-    def refine_next(state: tuple[Array, Peak]) -> tuple[Array, Peak]:
-        (bounds, best), wanted = state, could_be_higher(state)
+    def refine_next(state: _Refining) -> _Refining:
+        bounds, best = state
         index = bounds.argmax(0)
         low, high = jax.tree.map(lambda y: _pick(y, index), (left, right))
-        top = chandrupatla(lambda x: sampler(x)[0], low, high, wanted)
+        top = chandrupatla(lambda x: sampler(x)[0], low, high, could_be_higher(state))
         stands = stands_above(top.value, _pick(floor, index), prominence, _pick(noise, index))
         best = choose(stands & (top.value > best.height), Peak(top.x, top.value), best)
-        return jnp.put_along_axis(bounds, index[None], ABSENT, 0, inplace=False), best
+        return _Refining(jnp.put_along_axis(bounds, index[None], ABSENT, 0, inplace=False), best)
 
     none = jnp.full_like(sampled.height, ABSENT)
-    first = jnp.where(turns, bounds, ABSENT), Peak(none, none)
-    refined = lax.while_loop(lambda state: could_be_higher(state).any(), refine_next, first)[1]
+    first = _Refining(jnp.where(turns, bounds, ABSENT), Peak(none, none))
+    refined = lax.while_loop(lambda state: could_be_higher(state).any(), refine_next, first).best
     # A sample beats every refined top only at a jump.
     is_at_a_jump = sampled.height - ROUNDING * abs(sampled.height) > refined.height
     return choose(is_at_a_jump, sampled, refined)
@@ -122,6 +131,16 @@ class _Visits(NamedTuple):
         return _Visits(*lax.sort((periods, heights, places), 0))
 
 
+class _Tour(NamedTuple):
+    period: Array  # the one to visit next, or inf for none
+    visits: _Visits
+
+    @property
+    def goes_on(self) -> Array:
+        has_a_free_slot = self.visits.periods[-1] == jnp.inf
+        return (self.period < jnp.inf) & has_a_free_slot
+
+
 def highest_ripple(sampler: Sampler, line: Line, nodes: Array, prominence: Real) -> Peak:
     """The highest maximum between the ends of the usual scan's `nodes` [node, ...].
 
@@ -135,21 +154,17 @@ def highest_ripple(sampler: Sampler, line: Line, nodes: Array, prominence: Real)
     free = jnp.full((_MOST_BISECTED, *shape), jnp.inf)
     periods = jnp.sort(jnp.concatenate([jnp.where(is_repeated, jnp.inf, of_nodes), free]), 0)
 
-    def goes_on(state: tuple[Array, _Visits]) -> Array:
-        period, visits = state
-        return (period < jnp.inf) & (visits.periods[-1] == jnp.inf)
-
-    def visit(state: tuple[Array, _Visits]) -> tuple[Array, _Visits]:
-        period, visits = jnp.where(goes_on(state), state[0], jnp.inf), state[1]
+    def visit(tour: _Tour) -> _Tour:
+        period = jnp.where(tour.goes_on, tour.period, jnp.inf)
         own = line.nodes(jnp.where(period < jnp.inf, period, 0.0))
         own = jnp.where(period < jnp.inf, own, jnp.inf)
-        peak = _highest_in_period(sampler, own, (samples, noise), of_nodes == period, prominence)
-        visits = visits.with_peak(period, peak)
-        return visits.next_period(), visits
+        peak = _highest_in_period(sampler, own, samples, noise, of_nodes == period, prominence)
+        visits = tour.visits.with_peak(period, peak)
+        return _Tour(visits.next_period(), visits)
 
     unknown = jnp.full_like(periods, jnp.nan)
-    first = periods[0], _Visits(periods, unknown, unknown)
-    unvisited, visits = lax.while_loop(lambda state: goes_on(state).any(), visit, first)
+    first = _Tour(periods[0], _Visits(periods, unknown, unknown))
+    unvisited, visits = lax.while_loop(lambda tour: tour.goes_on.any(), visit, first)
     heights = jnp.where(visits.periods < jnp.inf, visits.heights, ABSENT)
     index, height = heights.argmax(0), heights.max(0)
     is_too_fine = (height > ABSENT) & (_pick(visits.periods, index) >= MOST_PERIODS - 1)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._core import loops
 from .._core.hardware import accelerator_memory
 from .._core.parameters import Real
 from .._special.elementary import TINY, choose, safe
@@ -79,10 +80,15 @@ def _halfway(a: Array, b: Array) -> Array:
 
 
 def _next_fraction(a: Sample, b: Sample, c: Sample) -> Array:
-    """Interpolate inverse quadratically if the slopes pass Chandrupatla's test, or else halve."""
+    """Interpolate inverse quadratically if the slopes pass Chandrupatla's test, or else halve.
+
+    a is the newest sample, b the bracket's other end, and c the sample that was dropped. The
+    parabola x(slope) through them is monotone over the bracket if 1 - √(1 - ξ) < Φ < √ξ.
+    """
     xi = (a.x - b.x) / (c.x - b.x)
     phi = (a.slope - b.slope) / (c.slope - b.slope)
     smooth = (phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi)
+    # Lagrange's weights of b and of c at slope 0, which give (x - a) / (b - a).
     towards_b = a.slope / (b.slope - a.slope) * c.slope / (b.slope - c.slope)
     towards_c = a.slope / (c.slope - a.slope) * b.slope / (c.slope - b.slope)
     interpolated = towards_b + (c.x - a.x) / (b.x - a.x) * towards_c
@@ -105,25 +111,34 @@ def chandrupatla(
         return s._replace(slope=jnp.where(s.slope == 0, flat, s.slope))
 
     def step(state: _Bracket) -> _Bracket:
-        a, b = state.newest, state.other
+        newest, other = state.newest, state.other
+        width = other.x - newest.x
         # Staying this far from the ends makes the last step close the bracket.
-        least = jnp.minimum(0.5, 0.4 * TOLERANCE * jnp.maximum(a.x, b.x) / jnp.abs(b.x - a.x))
-        raw = sample(a.x + jnp.clip(state.fraction, least, 1 - least) * (b.x - a.x))
-        same_side = (signed(raw).slope > 0) == (a.slope > 0)
-        a, b, c = signed(raw), choose(same_side, b, a), choose(same_side, a, b)
-        is_rounding = (raw.slope != 0) & (jnp.abs(a.slope * a.x) < _FLAT * jnp.abs(a.value))
-        narrow = jnp.abs(b.x - a.x) <= TOLERANCE * a.x
-        # Across a jump the two ends differ in value, and the maximum is the higher one.
-        best = choose(narrow & (b.value > a.value), b, a)
-        done = is_rounding | narrow | jnp.isnan(raw.slope)
-        return choose(state.done, state, _Bracket(a, b, _next_fraction(a, b, c), best, done))
+        least = jnp.minimum(0.5, 0.4 * TOLERANCE * jnp.maximum(newest.x, other.x) / jnp.abs(width))
+        raw = sample(newest.x + jnp.clip(state.fraction, least, 1 - least) * width)
 
-    secant = jnp.where(left.slope * right.slope < 0, left.slope / (left.slope - right.slope), 0.5)
-    _, final = lax.while_loop(
-        lambda carry: (carry[0] < _MOST_STEPS) & ~carry[1].done.all(),
-        lambda carry: (carry[0] + 1, step(carry[1])),
-        (0, _Bracket(signed(left), signed(right), secant, left, ~wanted)),
-    )
+        # The new sample replaces the end whose slope has the same sign.
+        a = signed(raw)
+        replaces_newest = (a.slope > 0) == (newest.slope > 0)
+        b = choose(replaces_newest, other, newest)
+        c = choose(replaces_newest, newest, other)
+
+        is_rounding = (raw.slope != 0) & (jnp.abs(a.slope * a.x) < _FLAT * jnp.abs(a.value))
+        is_closed = jnp.abs(b.x - a.x) <= TOLERANCE * a.x
+        narrower = _Bracket(
+            newest=a,
+            other=b,
+            fraction=_next_fraction(a, b, c),
+            # Across a jump the two ends differ in value, and the maximum is the higher one.
+            best=choose(is_closed & (b.value > a.value), b, a),
+            done=is_rounding | is_closed | jnp.isnan(raw.slope),
+        )
+        return choose(state.done, state, narrower)
+
+    by_secant = left.slope / (left.slope - right.slope)
+    fraction = jnp.where(left.slope * right.slope < 0, by_secant, 0.5)
+    first = _Bracket(signed(left), signed(right), fraction, best=left, done=~wanted)
+    final = loops.at_most(_MOST_STEPS, lambda state: ~state.done.all(), step, first)
     known = wanted & final.done & ~jnp.isnan(final.best.slope)
     return jax.tree.map(lambda x: jnp.where(known, x, jnp.nan), final.best)
 
@@ -141,15 +156,22 @@ def secant(sample: Callable[[Array], Sample], left: Sample, right: Sample, wante
     width = safe(wanted, right.x - left.x)
 
     def step(state: _Secant) -> _Secant:
-        count, x, last, curvature, moving = state
+        x, last, moving = state.x, state.last, state.moving
         new = sample(x)
-        has_two_samples = moving & (count > 0)
-        curvature = jnp.where(has_two_samples, (new.slope - last.slope) / (x - last.x), curvature)
+        # Newton's step x - f' / f", with f" from the last two slopes once there are two.
+        has_two_samples = moving & (state.steps > 0)
+        chord = (new.slope - last.slope) / (x - last.x)
+        curvature = jnp.where(has_two_samples, chord, state.curvature)
         move = jnp.where(moving & (new.slope != 0), -new.slope / curvature, 0.0)
         after = jnp.clip(x + move, left.x - width, right.x + width)
         has_arrived = (has_two_samples & (abs(move) < _LAST_SECANT * x)) | (move == 0)
-        x = jnp.where(moving & (after > 0), after, x)
-        return _Secant(count + 1, x, choose(moving, new, last), curvature, moving & ~has_arrived)
+        return _Secant(
+            steps=state.steps + 1,
+            x=jnp.where(moving & (after > 0), after, x),
+            last=choose(moving, new, last),
+            curvature=curvature,
+            moving=moving & ~has_arrived,
+        )
 
     # The first guess is the top of the cubic through both samples. At the share u of the way, its
     # slope is left.slope + 2 linear u + square u².
@@ -158,7 +180,8 @@ def secant(sample: Callable[[Array], Sample], left: Sample, right: Sample, wante
     linear = 3 * rise - 2 * left.slope - right.slope
     root = jnp.sqrt(linear**2 - square * left.slope)
     guess = left.x + width * left.slope / (root - linear)
-    first = _Secant(0, safe(wanted, guess), left, safe(wanted, -2 * root / width), wanted)
+    curvature = -2 * root / width
+    first = _Secant(0, safe(wanted, guess), left, safe(wanted, curvature), moving=wanted)
     final = lax.while_loop(lambda s: (s.steps < _MOST_SECANTS) & s.moving.any(), step, first)
     converged = wanted & ~final.moving
     return jax.tree.map(lambda y: jnp.where(converged, y, jnp.nan), final.last._replace(x=final.x))

@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 
 from .._core.autodiff import Arguments, shape_of, with_slope
-from .._core.kernel import EVERY_POINT, CheckedRoute, Kernel, Search
+from .._core.kernel import Kernel
 from .._core.kinks import MOST_EDGES, Kinks, Line
+from .._core.offers import EVERY_POINT, CheckedRoute, PeakFinder
 from .._core.parameters import ROUTE, SMALLEST, Prepared, Times, value_of
 from .._special.elementary import Pair
 from .peaks import PROMINENCE, Peak, highest_peak, track
@@ -71,18 +72,21 @@ def middle(base: Kernel, name: str, arguments: Arguments, xp: Any = jnp) -> Arra
 
 def _has_kinks(base: Kernel, name: str, arguments: Arguments) -> bool:
     """In the long run an output is smooth in every parameter."""
-    kinks = base.traits.kinks
-    return bool(kinks and name in kinks.parameters and (name == "t" or arguments["t"].finite))
+    kinks = base.kinks
+    is_in_time = name == "t" or "t" not in arguments or arguments["t"].finite
+    return bool(kinks and name in kinks.parameters and is_in_time)
 
 
 def samples_kinks(base: Kernel, name: str, arguments: Arguments) -> bool:
     """Whether the output has kinks along a parameter, and not too many for a search to sample."""
-    kinks = base.traits.kinks
-    return bool(kinks and _has_kinks(base, name, arguments) and kinks.fixed.size <= MOST_EDGES + 1)
+    kinks = base.kinks
+    if kinks is None or not _has_kinks(base, name, arguments):
+        return False
+    return kinks.fixed.size <= MOST_EDGES + 1 and name not in kinks.curved
 
 
 def kinks_along(base: Kernel, name: str, arguments: Arguments) -> Line | None:
-    kinks = base.traits.kinks
+    kinks = base.kinks
     if kinks is None or not samples_kinks(base, name, arguments):
         return None
     others = {key: x for key, x in arguments.items() if key not in (name, ROUTE)}
@@ -91,23 +95,26 @@ def kinks_along(base: Kernel, name: str, arguments: Arguments) -> Line | None:
 
 def kinks_left(base: Kernel, name: str) -> Kinks | None:
     """The known kinks of what a search over a parameter finds."""
-    kinks = base.traits.kinks
+    kinks = base.kinks
     return kinks if kinks and name not in kinks.parameters else None
 
 
 def failure(base: Kernel, name: str) -> str:
     """What it means if a search over a parameter gives up."""
-    if base.traits.kinks is None or kinks_left(base, name):
-        return base.traits.failure
-    return f"{base.name} ripples too finely along {name} to be resolved, or {base.traits.failure}"
+    if base.kinks is None or kinks_left(base, name):
+        return base.failure
+    return f"{base.name} ripples too finely along {name} to be resolved, or {base.failure}"
 
 
 def warn_of_unsampled_kinks(base: Kernel, name: str, arguments: Arguments) -> None:
-    kinks = base.traits.kinks
+    kinks = base.kinks
     if kinks and _has_kinks(base, name, arguments) and not samples_kinks(base, name, arguments):
+        limit = f"of at most {MOST_EDGES:,}, got {kinks.fixed.size - 1:,} stages"
+        if name in kinks.curved:
+            limit = f"only if the times and durations are text that is linear in {name}"
         warnings.warn(
-            f"a search over {name} samples each stage of at most {MOST_EDGES:,}, got "
-            f"{kinks.fixed.size - 1:,} stages; it can miss what {base.name} does within a few",
+            f"a search over {name} samples each stage {limit}; it can miss what {base.name} does "
+            "within a few",
             stacklevel=2,
         )
 
@@ -122,7 +129,7 @@ def curve_of(base: Kernel) -> Callable[[Arguments], Pair]:
         y, noise = base.with_noise(arguments)
         return own_state(y), own_state(jnp.broadcast_to(noise, y.shape))
 
-    return by_state if base.traits.states else base.with_noise
+    return by_state if base.states else base.with_noise
 
 
 def _sample(base: Kernel, name: str, arguments: Arguments) -> tuple[Sample, Array]:
@@ -130,8 +137,8 @@ def _sample(base: Kernel, name: str, arguments: Arguments) -> tuple[Sample, Arra
 
     def curve(arguments: Arguments) -> Pair:
         if ROUTE in arguments:  # whose error is below the prominence, down to the smallest value
-            own = {key: arguments[key] for key in (*base.parameters, ROUTE)}
-            return base.evaluate(own)[base.name], jnp.asarray(SMALLEST)
+            y, noise = base.with_noise(arguments, **{ROUTE: arguments[ROUTE]})
+            return y, noise + SMALLEST
         y, noise = curve_of(base)(arguments)
         return base.as_answer(y), noise
 
@@ -184,12 +191,12 @@ def _own_scales(base: Kernel, name: str, arguments: Arguments) -> np.ndarray:
 
 def _with_shared_nodes(base: Kernel, name: str, arguments: Arguments) -> Arguments:
     """One set of nodes that covers the search of every point, along a new first axis."""
-    middles, scales = (
-        np.log10(middle(base, name, arguments, np)),
-        _own_scales(base, name, arguments),
-    )
+    middles = np.log10(middle(base, name, arguments, np))
+    scales = _own_scales(base, name, arguments)
     first, last = middles.min() - DECADES, middles.max() + DECADES
     bends = np.clip([scales.min() - _BENDING_DECADES, scales.max() + _BENDING_DECADES], first, last)
+    if base.parameters[name].time_power is None:  # nothing says where such a curve bends
+        bends = np.array([first, last])
     decades = np.array([first, *bends, last])
     counts = np.diff(decades) * [_PER_DECADE_BEYOND, PER_DECADE, _PER_DECADE_BEYOND]
     places = np.append(0, counts.cumsum())
@@ -198,7 +205,7 @@ def _with_shared_nodes(base: Kernel, name: str, arguments: Arguments) -> Argumen
     return arguments | {name: nodes.reshape((-1,) + (1,) * len(shape_of(arguments)))}
 
 
-def over(base: Kernel, name: str) -> Search:
+def over(base: Kernel, name: str) -> PeakFinder:
     """The general search, which takes its samples on the kernel's first checked route if it can."""
     with_nodes = functools.partial(_with_shared_nodes, base, name)
 
@@ -217,10 +224,10 @@ def over(base: Kernel, name: str) -> Search:
     def routes(grid: Arguments, by: tuple[str, ...]) -> list[CheckedRoute]:
         if by or base.parameters[name].kind == "time" or grid["prominence"].min() < PROMINENCE:
             return []
-        return [scanning(route) for route in base.traits.routes(with_nodes(grid), (name,))[:1]]
+        return [scanning(route) for route in base.routes(with_nodes(grid), (name,))[:1]]
 
     def cost(given: Arguments) -> float:
         scans = SCANS_FOR_RIPPLES if _has_kinks(base, name, given) else 1
-        return scans * _WITH_SLOPE * NODES.size * base.traits.cost(completed(base, name, given))
+        return scans * _WITH_SLOPE * NODES.size * base.cost(completed(base, name, given))
 
-    return Search(functools.partial(_highest, base, name), cost, routes)
+    return PeakFinder(functools.partial(_highest, base, name), cost, routes)

@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Annotated, Any
 
 import jax
@@ -13,8 +13,9 @@ from jax import Array, lax
 
 from .._core.autodiff import Arguments, shape_of
 from .._core.hardware import accelerator_memory
-from .._core.kernel import Kernel, Traits, with_parameter
+from .._core.kernel import Kernel, Label, States, Values, lazy
 from .._core.parameters import Parameter, value_of
+from .._core.signatures import with_parameter
 from .._special.elementary import Pair
 from .events import BATCH, MOST_EVENTS, Channel
 from .observations import OBSERVABLES, Observable
@@ -93,28 +94,59 @@ def _estimate(
     return value, jnp.where(value == jnp.inf, 0.0, error)
 
 
-def _pair(
-    describe: Callable[..., Channel], exact: Kernel, check: Callable[[Arguments], None]
-) -> list[Kernel]:
-    name, error_name = exact.name, f"{exact.name}_stderr"
-    described = inspect.signature(describe).parameters
-    signature = exact.__signature__
-    for p in described.values():
-        if p.name not in exact.parameters and p.name not in _IDLE:
-            signature = with_parameter(signature, p.name, p.annotation, p.default)
-    signature = with_parameter(signature, "samples", Samples, SAMPLES)
-    signature = with_parameter(signature, "seed", Seed, 0)
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate(Kernel):
+    """The simulated twin of an exact kernel, or if it `is_error` the standard error of that.
 
-    def compute(arguments: Arguments) -> dict[str, Array]:
-        t = arguments.get("t")
+    `describe` makes a channel of the model's parameters, and `check_start` is the model's own rule.
+    """
+
+    exact: Kernel
+    describe: Callable[..., Channel]
+    check_start: Callable[[Arguments], None]
+    is_error: bool
+
+    failure = f"a simulated path needed more than {MOST_EVENTS:,} events"
+
+    @lazy
+    def provides(self) -> tuple[str, ...]:
+        value, error = self.exact.name, f"{self.exact.name}_stderr"
+        return (error, value) if self.is_error else (value, error)
+
+    @lazy
+    def name(self) -> str:
+        return self.provides[0]
+
+    @lazy
+    def label(self) -> Label:
+        exact = self.exact.label
+        if self.is_error:
+            return Label(f"standard error of {exact.long_name}", exact.time_power)
+        return Label(exact.long_name, exact.time_power, companions=self.provides[1:])
+
+    @lazy
+    def signature(self) -> inspect.Signature:
+        signature = self.exact.signature
+        for p in inspect.signature(self.describe).parameters.values():
+            if p.name not in self.exact.parameters and p.name not in _IDLE:
+                signature = with_parameter(signature, p.name, p.annotation, p.default)
+        signature = with_parameter(signature, "samples", Samples, SAMPLES)
+        return with_parameter(signature, "seed", Seed, 0)
+
+    @lazy
+    def states(self) -> States | None:
+        return self.exact.states
+
+    def compute(self, arguments: Arguments) -> Values:
+        t, described = arguments.get("t"), inspect.signature(self.describe).parameters
         has_both_kinds_of_time = t is not None and t.finite and t.infinite
 
         def one(failed: Array, point: Arguments) -> tuple[Array, Pair]:
-            channel = describe(**{key: (_IDLE | point)[key] for key in described})
+            channel = self.describe(**{key: (_IDLE | point)[key] for key in described})
             given = {key: value_of(value) for key, value in point.items()}
             if t is not None:
                 given["in_time"] = given["t"] < jnp.inf if has_both_kinds_of_time else t.finite
-            value, error = _estimate(OBSERVABLES[name], channel, given, failed)
+            value, error = _estimate(OBSERVABLES[self.exact.name], channel, given, failed)
             return jnp.isnan(value[0]), (value, error)
 
         shape = shape_of(arguments)
@@ -127,39 +159,29 @@ def _pair(
             found = lax.map(lambda point: one(none_failed, point)[1], points, batch_size=together)
         else:  # one by one, which can stop at the first failure
             _, found = lax.scan(one, none_failed, points)
-        states = found[0].shape[1:] if exact.traits.states else ()
+        states = found[0].shape[1:] if self.states else ()
         value, error = (x.reshape(shape + states) for x in found)
-        return {name: value, error_name: error}
+        return {self.exact.name: value, f"{self.exact.name}_stderr": error}
 
-    def check_all(given: Arguments) -> None:
-        if given["N"].largest > LARGEST_CAPACITY:
+    def key(self, arguments: Arguments) -> str:
+        return f"{self.name} simulated by {self.describe.__module__}"
+
+    def check(self, arguments: Arguments) -> None:
+        name, capacity = self.exact.name, arguments["N"].largest
+        if capacity > LARGEST_CAPACITY:
             raise ValueError(
-                f"N must be at most {LARGEST_CAPACITY} in a simulation, got {given['N'].largest}"
+                f"N must be at most {LARGEST_CAPACITY} in a simulation, got {capacity}"
             )
-        endless = name in ("cumulative_throughput", "exited_variance") and "mu" in given
-        if endless and given["t"].infinite:
+        endless = name in ("cumulative_throughput", "exited_variance") and "mu" in arguments
+        if endless and arguments["t"].infinite:
             raise ValueError(f"t must be finite to simulate {name}, got inf")
-        if "initial" in given:
-            check(given)
+        if "initial" in arguments:
+            self.check_start(arguments)
 
-    def cost(given: Arguments) -> float:
-        t = given["t"].value if "t" in given else np.inf
-        events = np.max(given["lam"]) * np.max(t, where=np.isfinite(t), initial=0)
-        return 100.0 * np.max(given["samples"]) * min(20 + 2 * events, MOST_EVENTS)
-
-    traits = Traits(
-        exact.traits.long_name,
-        exact.traits.time_power,
-        states=exact.traits.states,
-        check=check_all,
-        cost=cost,
-        failure=f"a simulated path needed more than {MOST_EVENTS:,} events",
-    )
-    error_traits = replace(traits, long_name=f"standard error of {traits.long_name}")
-    return [
-        Kernel(name, signature, compute, replace(traits, companions=(error_name,)), (error_name,)),
-        Kernel(error_name, signature, compute, error_traits, (name,)),
-    ]
+    def cost(self, arguments: Arguments) -> float:
+        t = arguments["t"].value if "t" in arguments else np.inf
+        events = np.max(arguments["lam"]) * np.max(t, where=np.isfinite(t), initial=0)
+        return 100.0 * np.max(arguments["samples"]) * min(20 + 2 * events, MOST_EVENTS)
 
 
 def kernels(
@@ -168,4 +190,8 @@ def kernels(
     check: Callable[[Arguments], None] = lambda _: None,
 ) -> list[Kernel]:
     """The simulated twins of exact kernels, each with an `<output>_stderr`."""
-    return [made for exact in outputs for made in _pair(describe, exact, check)]
+    return [
+        Estimate(exact, describe, check, is_error)
+        for exact in outputs
+        for is_error in (False, True)
+    ]

@@ -3,17 +3,18 @@
 import abc
 import enum
 import inspect
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .._input import parse
 from ..kernels._core.autodiff import Arguments
-from ..kernels._core.digest import Digest
-from ..kernels._core.kernel import Kernel, Traits, rules_of
+from ..kernels._core.identity import Digest
+from ..kernels._core.kernel import Kernel, Label, Values, lazy
 from ..kernels._core.parameters import Parameter
+from ..kernels._core.signatures import rules_of, signature_of
 from .box import Box, spread
 
 # Limits that only catch a slip of the keyboard.
@@ -57,6 +58,8 @@ def with_chosen(
 class Problem(abc.ABC):
     """`declared` has the parameters of the search, and those of the grid that it depends on."""
 
+    runs_on_host = False
+
     def __init__(self, declared: Mapping[str, inspect.Parameter], search: Search) -> None:
         self.declared, self.rules = declared, rules_of(declared)
         self.search, self.box = search, search.box
@@ -84,23 +87,49 @@ class Problem(abc.ABC):
         for place in (self.box.high, self.box.low, *inside):
             chosen = self.box.named(map(np.array, place))
             try:
-                return kernel.traits.check(with_chosen(self.rules, arguments, chosen))
+                return kernel.check(with_chosen(self.rules, arguments, chosen))
             except ValueError as error:
                 errors.append(error)
         raise errors[0]
 
-    def kernels(self, outputs: Mapping[str, Traits]) -> list[Kernel]:
-        """A kernel for each output of `solve`. Any one of them yields them all."""
-        free = [p for key, p in self.declared.items() if key not in self.box.names]
-        signature = inspect.Signature(sorted(free, key=lambda p: p.default is not p.empty))
-        solve: Callable[[Arguments], dict[str, Any]] = self.solve
-        return [
-            Kernel(
-                name,
-                signature,
-                solve,
-                replace(traits, check=self.check, cost=self.cost),
-                also=tuple(other for other in outputs if other != name),
-            )
-            for name, traits in outputs.items()
-        ]
+    def key(self, arguments: Arguments) -> str | None:
+        """As for a kernel. It is needed only if the solver is compiled."""
+        return None
+
+    def kernels(self, outputs: Mapping[str, Label]) -> list[Kernel]:
+        return [Solution(self, name, label, tuple(outputs)) for name, label in outputs.items()]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution(Kernel):
+    """One of the `outputs` of a problem, which yields them all."""
+
+    problem: Problem
+    name: str
+    label: Label
+    outputs: tuple[str, ...]
+
+    @lazy
+    def signature(self) -> inspect.Signature:
+        declared = self.problem.declared
+        return signature_of(p for key, p in declared.items() if key not in self.problem.box.names)
+
+    @lazy
+    def provides(self) -> tuple[str, ...]:
+        return self.name, *(other for other in self.outputs if other != self.name)
+
+    @lazy
+    def runs_on_host(self) -> bool:
+        return self.problem.runs_on_host
+
+    def compute(self, arguments: Arguments) -> Values:
+        return self.problem.solve(arguments)
+
+    def key(self, arguments: Arguments) -> str | None:
+        return self.problem.key(arguments)
+
+    def check(self, arguments: Arguments) -> None:
+        self.problem.check(arguments)
+
+    def cost(self, arguments: Arguments) -> float:
+        return self.problem.cost(arguments)

@@ -30,6 +30,7 @@ keys:
   model=NAME            start from nothing, with this model
   chain=FILE.py:NAME    the same with your own Chain; this runs the file
   grid.NAME=AXIS        a number, [1,2,3], lin:a:b:n, log:a:b:n or int:a:b; null drops it
+  define.NAME=FORMULA   a parameter from others, or a new output: 'define.lam=rho*N'
   points=FILE.csv       parameters that vary together
   outputs=[A,B]         a model's own, dA_dX, X_at_max_A, max_A_over_X or X_where_A
   store=PATH            a folder or an fsspec URL; by default under results/

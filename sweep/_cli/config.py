@@ -5,6 +5,7 @@ ever resolved, so a config can neither name code to run nor read the environment
 """
 
 import contextlib
+import itertools
 import re
 import shutil
 from collections.abc import Callable, Collection, Iterator
@@ -29,7 +30,7 @@ Settings = dict[str, Any]
 KEYS = (
     *("study", "model", "grid", "points", "outputs", "store", "method", "seed", "samples"),
     *("overwrite", "extend", "dry_run", "executor", "scheduler", "workers", "device"),
-    *("plot", "optimize", "fit", "chain", "schedule"),
+    *("plot", "optimize", "fit", "chain", "schedule", "define"),
 )
 _PATHS = ("store", "points", "scheduler", "chain", "fit.data", "schedule.stages")
 _PARAMETERS = {k for m in MODELS.values() for k in m.parameters | (m.simulated or m).parameters}
@@ -51,6 +52,15 @@ def _quote(value: str) -> str:
         return 2 * backslashes + ("\\'" if quote else "")
 
     return "'" + re.sub(r"(\\*)('|$)", escaped, value) + "'"
+
+
+def _alternatives(formula: str, multirun: bool) -> list[str]:
+    """In a multirun, a comma outside any brackets parts the formulas of two jobs."""
+    depths = itertools.accumulate((x == "(") - (x == ")") for x in formula)
+    marked = (
+        "\0" if x == "," and not depth else x for x, depth in zip(formula, depths, strict=True)
+    )
+    return "".join(marked).split("\0") if multirun else [formula]
 
 
 def _check_launcher(name: str) -> None:
@@ -99,6 +109,9 @@ def _override(word: str, multirun: bool, parameters: Collection[str]) -> Overrid
     if top == "study":
         names = [parse.choice(name, studies(), "study") for name in value.split(",")]
         value = ",".join(names)
+    elif key == "optimize.objective" or (top == "define" and rest):
+        is_weights = value.lstrip().startswith("{")
+        value = value if is_weights else ",".join(map(_quote, _alternatives(value, multirun)))
     elif key in _PATHS and not (top == "schedule" and value.lstrip().startswith(("[", "{"))):
         several = multirun and "://" not in value and not Path(value).exists()
         value = ",".join(map(_quote, value.split(",") if several else [value]))
@@ -131,7 +144,7 @@ def _spelled(settings: Any, where: str, parameters: Collection[str]) -> Settings
             "chain must be given on the command line, since a file of settings runs no code; got "
             f"chain: {parse.brief(found['chain'])}"
         )
-    if found.get("grid") is not None:
+    if found.get("grid") is not None and "define" not in found:
         grid = found["grid"]
         names = grid if isinstance(grid, dict) else ()
         known = [*parameters, *(k for k in names if not parse.match(k, parameters))]
@@ -163,8 +176,11 @@ class Invocation:
     def __init__(self, file: Path | None, given: list[str], multirun: bool) -> None:
         self.file, self.multirun = file, multirun
         chain = any(parse.match(word.partition("=")[0].lstrip("+"), ["chain"]) for word in given)
-        parameters = () if chain else _PARAMETERS  # a chain has its own names
+        has_formulas = any(word.lstrip("+").lower().startswith("define") for word in given)
+        # A chain and formulas have names of their own, which must not be respelled.
+        parameters = () if chain or has_formulas else _PARAMETERS
         self.own = _read_file(file, parameters) if file else {}
+        parameters = () if "define" in self.own else parameters
         self.overrides = [_override(word, multirun, parameters) for word in given]
         keys = [override.key for override in self.overrides if override.key != "hydra"]
         twice = [key for key in keys if keys.count(key) > 1]
@@ -194,8 +210,9 @@ class Invocation:
                 value = settings[key] | value | overridden
             if key not in self.keys:
                 settings[key] = value
-        if isinstance(settings.get("grid"), dict):
-            settings["grid"] = {k: v for k, v in settings["grid"].items() if v is not None}
+        for key in ("grid", "define"):
+            if isinstance(settings.get(key), dict):
+                settings[key] = {k: v for k, v in settings[key].items() if v is not None}
         return {key: value for key, value in settings.items() if value is not None}
 
     def for_each_job(self, job: Callable[[Settings], None]) -> None:

@@ -26,6 +26,7 @@ _DEFINING = (
     "optimize",
     "fit",
     "schedule",
+    "define",
 )
 
 

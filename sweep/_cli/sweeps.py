@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._define import define, with_those_needed
 from .._execute.executor import Executor
 from .._input import parse
 from .._plan import budget
 from .._plan.job import Plan
-from .._request import Request, make_request
+from .._request import Request, find_model, make_request
 from .._results import labels
 from .._run import carry_out, planning
 from .._schedule import Schedule
@@ -35,12 +36,21 @@ def _source(settings: Settings) -> Any:
     if "model" not in settings and "chain" not in settings:
         raise ValueError("model must be given, got none; `clogsweep models` lists them")
     model = chain_file.load(settings["chain"]) if "chain" in settings else settings["model"]
+    formulas = settings.get("define", {})
+    if not isinstance(formulas, dict):
+        raise ValueError(f"define must map names to formulas, got {parse.brief(formulas)}")
     if "schedule" not in settings:
-        return model
+        return define(model, **formulas) if formulas else model
     given = parse.keyed(settings["schedule"], ("stages", "repeat"), "schedule key", "schedule")
     if given.get("stages") is None:
         raise ValueError("schedule.stages must be given, got none")
-    return Schedule(model, **given)
+    # A rate's formula goes inside the schedule, so that stages can set what it is made of.
+    parameters = find_model(model, {}).parameters
+    rates = {key: x for key, x in formulas.items() if key in parameters and key != "t"}
+    inner = with_those_needed(rates, formulas)
+    outer = {key: x for key, x in formulas.items() if key not in inner}
+    scheduled = Schedule(define(model, **inner) if inner else model, **given)
+    return define(scheduled, **outer) if outer else scheduled
 
 
 def _request(source: Any, settings: Settings) -> Request:

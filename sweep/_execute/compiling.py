@@ -11,8 +11,9 @@ from .._plan.job import Job
 from .._system.progress import stage
 from ..kernels._core import hardware
 from ..kernels._core.autodiff import Arguments
-from ..kernels._core.kernel import Kernel, standard_settings
+from ..kernels._core.kernel import Kernel
 from ..kernels._core.memory import kept_with_first_argument
+from ..kernels._core.precision import standard_settings
 from ..kernels._core.program import Program
 from .devices import host
 
@@ -34,12 +35,12 @@ def _program(
         found = kernel.evaluate(arguments)
         return {name: found[name].astype(float) for name in outputs}
 
-    if kernel.traits.stepwise:
+    if kernel.runs_on_host:
         return tile
     options = ONE_CORE | _UNOPTIMISED if small else ONE_CORE
     return Program(
         tile,
-        functools.partial(kernel.meaning, f"the outputs {outputs}"),
+        functools.partial(kernel.program_key, f"the outputs {outputs}"),
         options if cpu else {},
         functools.partial(stage, "compiling"),
     )

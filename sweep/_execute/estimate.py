@@ -11,7 +11,7 @@ from .._plan.budget import size
 from .._plan.domain import Selection
 from .._plan.job import Job, Plan
 from .._system.machine import cores
-from ..kernels._core.kernel import EVERY_POINT
+from ..kernels._core.offers import EVERY_POINT
 from .evaluate import call, full_tile
 from .executor import Executor
 from .retry import Retry
@@ -36,9 +36,7 @@ class Estimate(NamedTuple):
 def _rough_cost(job: Job, part: Selection, wanted: Any) -> float:
     """The cost of a part, by which one timing is scaled to all. It is 1 where a route declines."""
     arguments = job.arguments(part)
-    cost = np.max(
-        job.route.cost(arguments, wanted) if job.route else job.kernel.traits.cost(arguments)
-    )
+    cost = np.max(job.route.cost(arguments, wanted) if job.route else job.kernel.cost(arguments))
     return float(cost) if cost < math.inf else 1.0
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from .._plan.domain import Box, Selection
 from .._plan.job import Job
 from ..kernels._core.absence import ABSENT
-from ..kernels._core.kernel import EVERY_POINT
+from ..kernels._core.offers import EVERY_POINT
 from .compiling import compute
 from .halving import Halves
 from .retry import Batch, Retry, gave_up
@@ -64,7 +64,7 @@ def evaluate(job: Job, selection: Selection, device: Any, kept: Box | None = Non
         for name, y in values.items():
             _report_failure(job, name, y, selection, crop)
     values = {name: y[crop] for name, y in values.items()}
-    if job.kernel.traits.may_be_absent:
+    if job.kernel.may_be_absent:
         values = {name: np.where(y == ABSENT, np.nan, y) for name, y in values.items()}
     if not job.states:
         return values
@@ -88,7 +88,7 @@ def pad_states(job: Job, y: np.ndarray, places: slice | list[int]) -> np.ndarray
     """States that a smaller chain lacks have probability 0, and so no maximum."""
     if y.shape[-1:] == job.states and isinstance(places, slice):
         return y
-    padded = np.full(y.shape[:-1] + job.states, np.nan if job.kernel.traits.may_be_absent else 0.0)
+    padded = np.full(y.shape[:-1] + job.states, np.nan if job.kernel.may_be_absent else 0.0)
     padded[..., places] = y
     return padded
 
@@ -100,6 +100,4 @@ def _report_failure(job: Job, name: str, y: np.ndarray, selection: Selection, cr
     index = tuple(np.argwhere(np.isnan(y[crop]))[0][: len(job.dims)])
     shape, given = y.shape[: len(job.dims)], job.values(selection).items()
     at = ", ".join(f"{key}={np.broadcast_to(x, shape)[crop][index]:g}" for key, x in given)
-    raise ValueError(
-        f"{name} cannot be computed at {at}: {job.request.kernels[name].traits.failure}"
-    )
+    raise ValueError(f"{name} cannot be computed at {at}: {job.request.kernels[name].failure}")

@@ -6,6 +6,7 @@ from typing import Any
 
 import xarray as xr
 
+from .._define import Defined
 from .._execute.executor import Executor
 from .._run import planning
 from .._schedule import Schedule
@@ -14,7 +15,7 @@ from .methods import ask
 
 
 def fit(
-    model: str | Chain | Schedule,
+    model: str | Chain | Schedule | Defined,
     output: str,
     data: Any,
     *,

@@ -28,13 +28,13 @@ def program(kernel: Kernel, names: tuple[str, ...]) -> Program:
         y = jnp.ravel(kernel.value(with_chosen(kernel.parameters, arguments, chosen)))
         return y, y
 
-    def meaning(_: Array, arguments: Arguments) -> str | None:
-        return kernel.meaning(f"the values and slopes by {names}", arguments)
+    def key(_: Array, arguments: Arguments) -> str | None:
+        return kernel.program_key(f"the values and slopes by {names}", arguments)
 
-    return Program(jax.jacfwd(values, has_aux=True), meaning, ONE_CORE, _compiling)
+    return Program(jax.jacfwd(values, has_aux=True), key, ONE_CORE, _compiling)
 
 
-class Curve:
+class Prediction:
     """`known` has each other parameter, as one value or one for each of `count` points.
 
     `parts` are the rows and the arguments of each size of chain, which has a program of its own.

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._input import headings, numerals, parse, units
+from .._input import cells, headings, parse, units
 from .._input.headings import Vocabulary
-from .._input.points import MISSING, decimal_marks, read_table
+from .._input.points import read_table
 from .._input.table import Table
 from ..kernels._core.kernel import Kernel
 from . import arrays
@@ -31,35 +31,17 @@ class Data(NamedTuple):
 
     def values(self, count: int) -> tuple[np.ndarray, np.ndarray | None]:
         """The observations and uncertainties of the first rows. Later ones were summaries."""
-        observed = self._column(0, count, "a finite number", -np.inf)
-        if len(self.measured.columns) > 1:
-            return observed, self._column(1, count, "a finite number above 0", 0)
+        table = self.measured._replace(columns=[x[:count] for x in self.measured.columns])
+        observed = cells.numbers(table, 0, "observed", self.marks)
+        if len(table.columns) > 1:
+            rule = "a finite number above 0"
+            return observed, cells.numbers(table, 1, "sigma", self.marks, rule, lambda x: x > 0)
         if self.sigma is None:
             return observed, None
         sigma = self.sigma[:count]
         for value in sigma[~((sigma > 0) & (sigma < np.inf))]:
             raise ValueError(f"sigma must be a finite number above 0, got {value:g}")
         return observed, sigma
-
-    def _column(self, i: int, count: int, rule: str, least: float) -> np.ndarray:
-        table, values = self.measured, []
-        name = f"{('observed', 'sigma')[i]} ({table.headings[i].text})"
-        for row, cell in enumerate(table.columns[i][:count]):
-            if is_empty(cell):
-                value = np.nan
-            elif table.lines:
-                value = numerals.read_numeral(cell, self.marks, table.place(row), name)
-            else:
-                value = parse.number(cell, f"{table.place(row)}: {name}")
-            if not least < value < np.inf:
-                shown = "nothing" if np.isnan(value) else f"{value:g}"
-                raise ValueError(f"{table.place(row)}: {name} must be {rule}, got {shown}")
-            values.append(value)
-        return np.array(values)
-
-
-def is_empty(cell: Any) -> bool:
-    return bool(MISSING.fullmatch(parse.tidy(str(cell)))) or str(cell) in ("<NA>", "–", "—")
 
 
 def filled_rows(column: Any, is_text: bool = False) -> list[int]:
@@ -70,7 +52,7 @@ def filled_rows(column: Any, is_text: bool = False) -> list[int]:
     return [
         row
         for row, cell in enumerate(column)
-        if not is_empty(cell) or (isinstance(cell, str) and cell.lower() in words)
+        if not cells.is_empty(cell) or (isinstance(cell, str) and cell.lower() in words)
     ]
 
 
@@ -96,7 +78,7 @@ def warn_of_unused_columns(
     """`hints` has the names that suggest a part in the fit, each with what to do about it."""
     for i, heading in enumerate(table.headings):
         name = parse.match(heading.name, hints)
-        if name and i not in used and not known.meaning(heading.name):
+        if name and i not in used and not known.parameter_named(heading.name):
             warnings.warn(
                 f"{table.origin}: the column {heading.text!r} plays no part in the fit; "
                 f"{hints[name]}, or rename the column if that is right",
@@ -106,7 +88,7 @@ def warn_of_unused_columns(
 
 def _check_units(table: Table, own: list[int], kernel: Kernel, known: Vocabulary) -> None:
     """Nothing is converted, so the observations must be in the units of the parameters."""
-    measured, power = [table.headings[i] for i in own], kernel.traits.time_power
+    measured, power = [table.headings[i] for i in own], kernel.label.time_power
     named = [heading for heading in measured if heading.unit]
     place = table.header_place
     for heading in named:
@@ -124,7 +106,7 @@ def _check_units(table: Table, own: list[int], kernel: Kernel, known: Vocabulary
         )
     if power is not None:
         others = (heading for i, heading in enumerate(table.headings) if i not in own)
-        parameters = (heading for heading in others if known.meaning(heading.name))
+        parameters = (heading for heading in others if known.parameter_named(heading.name))
         try:
             headings.check_one_unit_of_time(itertools.chain(parameters, named))
         except ValueError as error:
@@ -172,7 +154,7 @@ def read_data(
     rows = filled_rows(table.columns[own[0]])
     if not rows:
         raise ValueError(f"{table.origin}: the column {observed!r} must hold numbers, got none")
-    marks = decimal_marks(table, own)
+    marks = cells.decimal_marks(table, own)
     sigmas = _sigma_apart(sigma, given, rows, count)
     points, measured = (part_of(table, columns, rows, marks) for columns in (others, own))
     return Data(points, measured, sigmas, marks, count - len(rows))
@@ -180,10 +162,10 @@ def read_data(
 
 def part_of(table: Table, columns: list[int], rows: list[int], marks: set[str]) -> Table:
     """Some columns at some rows. `marks` are the decimal marks that the whole table has shown."""
-    cells = [table.columns[i] for i in columns]
+    chosen = [table.columns[i] for i in columns]
     return table._replace(
         headings=[table.headings[i] for i in columns],
-        columns=[[x[row] for row in rows] if table.lines else x[rows] for x in cells],
+        columns=[[x[row] for row in rows] if table.lines else x[rows] for x in chosen],
         lines=[table.lines[row] for row in rows if table.lines],
         decimal=min(marks) if len(marks) == 1 else table.decimal,
         rows=rows,

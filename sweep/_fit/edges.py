@@ -51,7 +51,7 @@ class Edges(NamedTuple):
         cls, kinks: Kinks | None, box: Box, tables: Sequence[Mapping[str, np.ndarray]]
     ) -> Self | None:
         """None unless some parameter that is sought moves an edge across a finite time."""
-        if kinks is None or not set(box.names) & set(kinks.uses) or "t" in box.names:
+        if kinks is None or not set(box.names) & set(kinks.movers) or "t" in box.names:
             return None
         keys = [key for key in kinks.parameters if key not in box.names]
         each = [np.stack(np.broadcast_arrays(*(np.ravel(x[key]) for key in keys))) for x in tables]
@@ -62,7 +62,7 @@ class Edges(NamedTuple):
     @property
     def moves_one(self) -> np.ndarray:
         """Whether each parameter that is sought moves an edge."""
-        return np.isin(self.box.names, list(self.kinks.uses))
+        return np.isin(self.box.names, [x for x in self.kinks.movers if x not in self.kinks.curved])
 
     def directions(self, free: np.ndarray) -> Iterator[np.ndarray]:
         """Each such parameter alone, and then traded against the next, which moves one edge."""
@@ -81,6 +81,7 @@ class Edges(NamedTuple):
         t, period, period_slope = line.t, line.edges[-1], line.edge_slopes[-1]
         found = [np.empty((0, 2))]
         for edge, slope in zip(line.edges, line.edge_slopes, strict=True):
+            slope = slope - line.t_slope
             count = 0 * t
             if line.repeat:
                 ends = [(t - edge - s * slope) / (period + s * period_slope) for s in (low, high)]

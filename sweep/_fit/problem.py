@@ -1,9 +1,7 @@
 """What the two kinds of fit share as bounded problems: a fit at each point of a grid."""
 
 import abc
-import functools
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import replace
 from inspect import Signature
 from typing import Any
 
@@ -12,8 +10,9 @@ import numpy as np
 from .._bounded.problem import Problem, Search, Status
 from .._results.labels import COVARIANCE_DIMS
 from ..kernels._core.autodiff import Arguments, shape_of
-from ..kernels._core.digest import Digest
-from ..kernels._core.kernel import Kernel, Traits
+from ..kernels._core.closed_form import ClosedForm
+from ..kernels._core.identity import Digest
+from ..kernels._core.kernel import Kernel, Label
 from ..kernels._core.parameters import Count, value_of
 from ..kernels._model import Model
 from . import findings
@@ -23,8 +22,6 @@ _A_TILE_EACH = 1e12
 
 Point = dict[str, np.ndarray]
 
-on_host = functools.partial(Traits, stepwise=True)
-
 
 def estimate_names(sought: Sequence[str]) -> list[str]:
     return [*sought, *(f"{key}_stderr" for key in sought), "covariance", "status"]
@@ -33,9 +30,11 @@ def estimate_names(sought: Sequence[str]) -> list[str]:
 class FitProblem(Problem):
     """`in_data` names the parameters that the data give."""
 
+    runs_on_host = True
+
     def __init__(self, base: Model, output: str, in_data: Collection[str], search: Search) -> None:
         self.base, self.kernel = base, base.kernel(output)
-        declared = self.kernel.__signature__.parameters
+        declared = self.kernel.signature.parameters
         super().__init__({k: p for k, p in declared.items() if k not in in_data}, search)
 
     @abc.abstractmethod
@@ -47,11 +46,11 @@ class FitProblem(Problem):
         """Raise ValueError if no fit can be made there."""
 
     @abc.abstractmethod
-    def results(self) -> dict[str, Traits]:
+    def results(self) -> dict[str, Label]:
         """The outputs of `fit_at`, besides the `estimates`."""
 
     @abc.abstractmethod
-    def given(self) -> dict[str, tuple[Traits, np.ndarray]]:
+    def given(self) -> dict[str, tuple[Label, np.ndarray]]:
         """The outputs that follow from the data alone."""
 
     def _points(self, arguments: Arguments) -> Iterator[tuple[Point, dict[str, int]]]:
@@ -89,18 +88,18 @@ class FitProblem(Problem):
             findings.NAME: flags,
         }
 
-    def _estimate_traits(self) -> dict[str, Traits]:
+    def _estimate_labels(self) -> dict[str, Label]:
         found = {}
         for key in self.box.names:
             rule = self.rules[key]
-            found[key] = on_host(rule.long_name, rule.time_power)
-            found[f"{key}_stderr"] = on_host(f"standard error of {rule.long_name}", rule.time_power)
+            found[key] = Label(rule.long_name, rule.time_power)
+            found[f"{key}_stderr"] = Label(f"standard error of {rule.long_name}", rule.time_power)
         count = len(self.box.names)
         statuses = Status.names(Status.NOT_IDENTIFIABLE)
         return found | {
-            "covariance": on_host("covariance", None, axes=dict.fromkeys(COVARIANCE_DIMS, count)),
-            "status": on_host("outcome of the fit", None, flags=statuses),
-            findings.NAME: on_host(
+            "covariance": Label("covariance", None, axes=dict.fromkeys(COVARIANCE_DIMS, count)),
+            "status": Label("outcome of the fit", None, flags=statuses),
+            findings.NAME: Label(
                 "findings about the parameter",
                 None,
                 axes={COVARIANCE_DIMS[0]: count},
@@ -110,9 +109,9 @@ class FitProblem(Problem):
 
     @property
     def model(self) -> Model:
-        kernels = self.kernels(self._estimate_traits() | self.results())
-        for name, (traits, values) in self.given().items():
-            kernels.append(_constant(name, replace(traits, stepwise=True), values))
+        kernels = self.kernels(self._estimate_labels() | self.results())
+        for name, (label, values) in self.given().items():
+            kernels.append(_constant(name, label, values))
         summary = f"a fit of {self.base.summary}"
         model = Model(self.base.name, summary, kernels, smooth=False, identity=self.identity)
         # The data and the grid may hold any parameter of the model that is fitted.
@@ -121,8 +120,8 @@ class FitProblem(Problem):
         return model
 
 
-def _constant(name: str, traits: Traits, values: Any) -> Kernel:
-    return Kernel(name, Signature(), lambda _: {name: values}, traits)
+def _constant(name: str, label: Label, values: Any) -> Kernel:
+    return ClosedForm(name, label, Signature(), lambda: values, runs_on_host=True)
 
 
 def in_words(point: Point) -> str:

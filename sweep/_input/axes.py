@@ -104,6 +104,8 @@ def describe(values: np.ndarray) -> Any:
     """The values for JSON, in a form that `parse` reads unless they are many and irregular."""
     if values.ndim == 0:
         return "inf" if values == np.inf else values.item()
+    if values.ndim > 1:
+        return f"{' × '.join(map(str, values.shape))} values, SHA-256 {digest(values)}"
     kind = spacing(values) if values.size > _ALWAYS_LISTED else None
     if kind:
         return f"{kind}:{values[0].item()}:{values[-1].item()}:{values.size}"

@@ -49,13 +49,13 @@ def read_csv(path: Path, known: Vocabulary) -> Table:
 
 
 def _table(text: str, known: Vocabulary) -> Table:
-    meaning = functools.cache(lambda cell: known.meaning(Heading.read(cell).name))
-    delimiter, header = _header(text, meaning, known)
-    named = [i for i, cell in enumerate(header.cells) if meaning(cell)]
+    parameter_in = functools.cache(lambda cell: known.parameter_named(Heading.read(cell).name))
+    delimiter, header = _header(text, parameter_in, known)
+    named = [i for i, cell in enumerate(header.cells) if parameter_in(cell)]
     everything = list(_rows(text, delimiter, strict=True))
     above = [row for row in everything if row.line < header.line]
     rows = [r for r in everything[len(above) + 1 :] if _as_header(r, delimiter) != header.cells]
-    _check_above(above, header, named, meaning)
+    _check_above(above, header, named, parameter_in)
 
     headings = [Heading.read(cell) for cell in header.cells]
     with_units = _units(rows[0], headings, named) if rows else None
@@ -110,7 +110,9 @@ def _as_header(row: Row, delimiter: str) -> list[str]:
     return joined
 
 
-def _header(text: str, meaning: Callable[[str], str | None], known: Vocabulary) -> tuple[str, Row]:
+def _header(
+    text: str, parameter_in: Callable[[str], str | None], known: Vocabulary
+) -> tuple[str, Row]:
     """The delimiter, and the row that names the most parameters above rows of numbers."""
     found = []
     for delimiter in _DELIMITERS:
@@ -118,7 +120,7 @@ def _header(text: str, meaning: Callable[[str], str | None], known: Vocabulary) 
         first: dict[tuple[str, ...], Row] = {}  # tables joined end to end repeat their header
         for at, row in enumerate(rows):
             cells = _as_header(row, delimiter)
-            named = [i for i, cell in enumerate(cells) if len(cell) < 80 and meaning(cell)]
+            named = [i for i, cell in enumerate(cells) if len(cell) < 80 and parameter_in(cell)]
             below = [r for r in rows[at + 1 : at + 4] if any(is_numeral(r.cell(i)) for i in named)]
             aligned = any(len(r.cells) == len(cells) for r in below)
             if named and (delimiter != " " or aligned or len(named) == len(cells)):
@@ -136,17 +138,17 @@ def _header(text: str, meaning: Callable[[str], str | None], known: Vocabulary) 
 
 
 def _check_above(
-    above: list[Row], header: Row, named: list[int], meaning: Callable[[str], str | None]
+    above: list[Row], header: Row, named: list[int], parameter_in: Callable[[str], str | None]
 ) -> None:
     """A title is passed over. Another table, or a parameter's value, must not be in silence."""
     headed = False
     for row in (row for row in above if not row.cells[0].startswith("#")):
         cells = list(filter(None, row.cells))
         parts = re.split(r"\s*[=:]\s*|\s+(?=[0-9])", " ".join(cells), maxsplit=1)
-        key = meaning(parts[0]) if len(parts) == 2 and is_numeral(parts[1]) else None
+        key = parameter_in(parts[0]) if len(parts) == 2 and is_numeral(parts[1]) else None
         wide = len(cells) >= min(len(header.cells), 2)
         numbers = (headed or wide) and all(map(is_numeral, cells))
-        headed |= any(map(meaning, cells))
+        headed |= any(map(parameter_in, cells))
         if numbers or (len(named) > 1 and all(is_numeral(row.cell(i)) for i in named)):
             raise ValueError(
                 f"line {row.line}: a file must hold one table, got a row of numbers above the "

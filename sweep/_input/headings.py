@@ -45,7 +45,7 @@ class Vocabulary(NamedTuple):
             found |= {name: key, start if parse.match(symbol, [key]) else name: key}
         return {name: key for name, key in found.items() if name}
 
-    def meaning(self, name: str) -> str | None:
+    def parameter_named(self, name: str) -> str | None:
         """The parameter that a symbol or a long name stands for."""
         long = self.long_names
         return parse.match(name, self.parameters) or long.get(parse.match(name, long) or "")
@@ -53,8 +53,8 @@ class Vocabulary(NamedTuple):
     def resembles(self, name: str) -> str | None:
         """The parameter that this may be a slip for, as are `mu_str` and `t_min`."""
         start, _, unit = re.sub("_per_", "_", name).rpartition("_")
-        if start and units.time_unit(unit) and self.meaning(start):
-            return self.meaning(start)
+        if start and units.time_unit(unit) and self.parameter_named(start):
+            return self.parameter_named(start)
         spellings = {key: key for key in self.in_use} | self.long_names
         spellings |= {"lamda": "lam", "lambd": "lam"} if "lam" in self.in_use else {}
         return spellings.get(parse.nearest(name, spellings, cutoff=0.8) or "")
@@ -66,7 +66,7 @@ def assign(
     """The column of each parameter. Only a `numeric` one is taken by a long name or for a slip."""
     claims: dict[str, list[tuple[int, int]]] = {}
     for i, heading in enumerate(headings):
-        key, name = known.meaning(heading.name), heading.name
+        key, name = known.parameter_named(heading.name), heading.name
         symbol = parse.match(name, known.parameters) is not None
         if key is None or not (symbol or numeric[i]):
             continue
@@ -82,7 +82,11 @@ def assign(
             raise ValueError(f"each parameter must have one column, got {both} for {key}")
         columns[key] = i
     for i, heading in enumerate(headings):
-        if numeric[i] and not known.meaning(heading.name) and not known.is_output(heading.name):
+        if (
+            numeric[i]
+            and not known.parameter_named(heading.name)
+            and not known.is_output(heading.name)
+        ):
             key = known.resembles(heading.name)
             if key and key not in columns:
                 raise ValueError(
@@ -94,7 +98,7 @@ def assign(
 
 
 def _has_unit_of(heading: Heading, key: str, known: Vocabulary) -> bool:
-    glossed = known.meaning(heading.unit) == key and not units.time_unit(heading.unit)
+    glossed = known.parameter_named(heading.unit) == key and not units.time_unit(heading.unit)
     return glossed or units.suits(heading.unit, known.parameters[key].time_power)
 
 

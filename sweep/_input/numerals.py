@@ -35,16 +35,16 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     return {mark for mark in marks if mark}
 
 
-def read_numeral(cell: str, marks: set[str], place: str = "", name: str = "") -> float:
+def read_numeral(cell: str, marks: set[str], key: str = "") -> float:
     """`1,250` and `1.250` are read as decimals if that is the table's only mark, else refused."""
-    text, key = tidy(cell), f"{place}: {name}"
+    text = tidy(cell)
     if not text:
         raise ValueError(f"{key} must be a number, got an empty cell")
     either, grouped = _EITHER.fullmatch(text), _GROUPED.fullmatch(text)
     if either:
         if marks != {either[1]}:
             raise ValueError(
-                f"{place}: {cell!r} is ambiguous, since {either[1]!r} may mark decimals or "
+                f"{cell!r} is ambiguous, since {either[1]!r} may mark decimals or "
                 "thousands; use one decimal mark throughout, and no thousands separators"
             )
     elif grouped:

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import axes, headings, numerals, parse
+from . import axes, cells, headings, numerals, parse
 from .csv_file import read_csv
-from .headings import Vocabulary
+from .headings import Heading, Vocabulary
 from .table import Table, from_python, summary
 
-MISSING = re.compile(r"|-|nan|#?n/?a|null|none", re.IGNORECASE)
+POINT = "point"
 
 
 class Column(NamedTuple):
@@ -25,6 +25,7 @@ class Column(NamedTuple):
     values: np.ndarray  # int64, float64, or objects that are text
     long_name: str
     units: str = ""
+    dims: tuple[str, ...] = (POINT,)
 
 
 class Points(NamedTuple):
@@ -56,12 +57,14 @@ def read_points(given: Any, known: Vocabulary, in_grid: Collection[str]) -> Poin
     except ValueError as error:
         raise ValueError(f"{table.header_place}: {error}") from None
     _warn_if_recased(table, used)
-    marks = decimal_marks(table, used.values())
+    marks = cells.decimal_marks(table, used.values())
     keys = {i: key for key, i in used.items()}
     table = without_summaries(table, keys, lambda x, i: _numbers(x, i, keys[i], marks), "a point")
     parameters = {key: _numbers(table, i, key, marks) for key, i in used.items()}
     others = [i for i in range(len(table.columns)) if i not in used.values()]
-    names = _names(table, others, known)
+    names: dict[str, int] = {}
+    for i in others:
+        names[free_name(table.headings[i], names, known, table.origin)] = i
     carried = {
         name: Column(_carried(table, i, marks), table.headings[i].name, table.headings[i].unit)
         for name, i in names.items()
@@ -85,27 +88,11 @@ def _is_numeric(column: Any) -> bool:
     return any(re.match(r"\W?\W?(\d|inf\b)|∞", str(cell)) for cell in column)
 
 
-def decimal_marks(table: Table, used: Collection[int]) -> set[str]:
-    """The parameters' cells decide, and failing them the other numbers, and then the delimiter."""
-    if not table.lines:
-        return {"."}
-    for columns in ([table.columns[i] for i in used], table.columns):
-        marks = numerals.decimal_marks(cell for column in columns for cell in column)
-        if marks:
-            return marks
-    has_commas = any("," in cell for i in used for cell in table.columns[i])
-    return {table.decimal if has_commas else "."}
-
-
 def _numbers(table: Table, i: int, key: str, marks: set[str]) -> np.ndarray:
     column = table.columns[i]
     if not table.lines:
         return axes.parse(column, f"{table.origin}.{key}")
-    values: dict[str, float] = {}
-    for row, cell in enumerate(column):
-        if cell not in values:
-            values[cell] = numerals.read_numeral(cell, marks, table.place(row), key)
-    return np.array([values[cell] for cell in column])
+    return np.array(cells.each(column, lambda cell: cells.number(cell, key, marks), table.place))
 
 
 def without_summaries(
@@ -154,22 +141,19 @@ def _shows(cell: Any, candidates: Any) -> bool:
     return not numerals.is_numeral(str(cell))
 
 
-def _names(table: Table, columns: list[int], known: Vocabulary) -> dict[str, int]:
-    """Names that differ from every other even on a disk that ignores case."""
-    names: dict[str, int] = {}
-    for i in columns:
-        name = wanted = headings.identifier(table.headings[i])
-        taken = {key.lower() for key in (*known.parameters, *names, "point", "state", "prominence")}
-        while name.lower() in taken or known.is_output(name.lower()) or known.is_output(name):
-            name += "_given"
-        if name != wanted:
-            warnings.warn(
-                f"{table.origin}: the column {table.headings[i].text!r} is carried along as "
-                f"{name}, since the name {wanted} is taken",
-                stacklevel=2,
-            )
-        names[name] = i
-    return names
+def free_name(heading: Heading, others: Collection[str], known: Vocabulary, origin: str) -> str:
+    """A name that differs from every other even on a disk that ignores case."""
+    name = wanted = headings.identifier(heading)
+    taken = {key.lower() for key in (*known.parameters, *others, POINT, "state", "prominence")}
+    while name.lower() in taken or known.is_output(name.lower()) or known.is_output(name):
+        name += "_given"
+    if name != wanted:
+        warnings.warn(
+            f"{origin}: the column {heading.text!r} is carried along as {name}, since the name "
+            f"{wanted} is taken",
+            stacklevel=2,
+        )
+    return name
 
 
 def _carried(table: Table, i: int, marks: set[str]) -> np.ndarray:
@@ -178,17 +162,17 @@ def _carried(table: Table, i: int, marks: set[str]) -> np.ndarray:
     if not table.lines:
         if column.dtype.kind in "iuf":
             return column.astype(float if column.dtype.kind == "f" else np.int64)
-        cells = [None if str(x) in ("nan", "NaT", "<NA>") else x for x in column]
-        cells = [str(x) if isinstance(x, np.timedelta64) else x for x in cells]  # not its count
-        if all(isinstance(x, numbers.Integral) and abs(int(x)) < 2**63 for x in cells):
-            return np.array(cells, np.int64)
-        if all(x is None or (isinstance(x, numbers.Real) and not _is_code(str(x))) for x in cells):
-            return np.array(cells, float)
-        return np.array(["" if x is None else str(x) for x in cells], object)
+        given = [None if str(x) in ("nan", "NaT", "<NA>") else x for x in column]
+        given = [str(x) if isinstance(x, np.timedelta64) else x for x in given]  # not its count
+        if all(isinstance(x, numbers.Integral) and abs(int(x)) < 2**63 for x in given):
+            return np.array(given, np.int64)
+        if all(x is None or (isinstance(x, numbers.Real) and not _is_code(str(x))) for x in given):
+            return np.array(given, float)
+        return np.array(["" if x is None else str(x) for x in given], object)
     if not any(map(_is_code, column)):
         if all(re.fullmatch(r"[+-]?[0-9]+", cell) for cell in column):
             return np.array(column, np.int64)
-        gaps = [MISSING.fullmatch(cell) for cell in column]
+        gaps = list(map(cells.is_empty, column))
         with contextlib.suppress(ValueError):
             pairs = zip(column, gaps, strict=True)
             found = [np.nan if gap else numerals.read_numeral(cell, marks) for cell, gap in pairs]

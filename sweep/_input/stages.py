@@ -4,16 +4,16 @@ import functools
 import keyword
 import math
 import warnings
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..kernels._core.parameters import Parameter
-from ..kernels._schedule.stages import Column, Stages, running_sums
-from . import headings, numerals, parse
+from ..kernels._markov.chains.stages import Column, Stages, running_sums
+from . import cells, headings, numerals, parse
 from .headings import Vocabulary
-from .points import MISSING, decimal_marks, read_table, without_summaries
+from .points import read_table, without_summaries
 from .table import Table, summary
 
 # Every stage adds its rounding, which at this many is a tenth of the promised error.
@@ -37,7 +37,7 @@ class _Reader:
         self, table: Table, rules: Mapping[str, Parameter], taken: Collection[str]
     ) -> None:
         self.table, self.rules, self.taken = table, rules, taken
-        self.marks = decimal_marks(table, range(len(table.columns)))
+        self.marks = cells.decimal_marks(table, range(len(table.columns)))
 
     def place(self, stage: int) -> str:
         where = f"{self.table.place(stage)}, " if self.table.lines else ""
@@ -57,24 +57,16 @@ class _Reader:
 
     def _entry(self, key: str, cell: Any) -> Entry:
         parse.refuse_times(cell, key)
-        text = parse.tidy(str(cell))
-        if cell is None or MISSING.fullmatch(text) or text == "<NA>":
+        if cells.is_empty(cell):
             return None
-        if not isinstance(cell, str):
-            return parse.number(cell, key)
-        if not numerals.is_numeral(text):
-            return self._name(text, key)
-        return numerals.read_numeral(text, self.marks, "its entry", key)
+        if isinstance(cell, str) and not numerals.is_numeral(cell):
+            return self._name(parse.tidy(cell), key)
+        return cells.number(cell, key, self.marks)
 
     def entries(self, key: str, column: int) -> list[Entry]:
         parse.refuse_times(self.table.columns[column], key)
-        read, found = functools.lru_cache(None, typed=True)(self._entry), []
-        for stage, cell in enumerate(self.table.columns[column]):
-            try:
-                found.append(read(key, cell if isinstance(cell, Hashable) else repr(cell)))
-            except ValueError as error:
-                raise ValueError(f"{self.place(stage)}: {error}") from None
-        return found
+        read = functools.partial(self._entry, key)
+        return cells.each(self.table.columns[column], read, self.place)
 
     def column(self, key: str, entries: Sequence[Entry]) -> Column:
         """A stage that says nothing keeps the parameter's own value."""
@@ -140,10 +132,10 @@ def _labels_the_stages(name: str) -> bool:
     return name.lower().rstrip(".") in _NUMBERING
 
 
-def _numbers_the_stages(name: str, cells: Any) -> bool:
+def _numbers_the_stages(name: str, column: Any) -> bool:
     """Such a column holds nothing that could be lost, so it needs no warning."""
-    numbers = [int(cell) for cell in map(str, cells) if cell.isdecimal()]
-    in_order = len(numbers) >= len(cells) - 1 and numbers == sorted(set(numbers))
+    numbers = [int(cell) for cell in map(str, column) if cell.isdecimal()]
+    in_order = len(numbers) >= len(column) - 1 and numbers == sorted(set(numbers))
     return _labels_the_stages(name) and in_order
 
 
@@ -160,15 +152,15 @@ def _numbers_in(reader: _Reader, key: str, table: Table, column: int) -> np.ndar
 def _assigned(reader: _Reader, known: Vocabulary, model: str) -> dict[str, int]:
     """The column of each key. Only a column of labels or remarks may have none."""
     table, real = reader.table, [key for key, rule in known.parameters.items() if not rule.whole]
-    for heading, cells in zip(table.headings, table.columns, strict=True):
-        key = known.meaning(heading.name)
-        filled = (i for i, x in enumerate(cells) if not MISSING.fullmatch(str(x).strip()))
+    for heading, column in zip(table.headings, table.columns, strict=True):
+        key = known.parameter_named(heading.name)
+        filled = (i for i, x in enumerate(column) if not cells.is_empty(x))
         if key not in real:
             place, close = reader.place(next(filled, 0)), parse.nearest(heading.name, real)
             hint = f"did you mean {close!r}?" if close else f"choose from {', '.join(real)}"
-            if not key and _numbers_the_stages(heading.name, cells):
+            if not key and _numbers_the_stages(heading.name, column):
                 continue
-            has_numbers = any(numerals.is_numeral(str(cell)) for cell in cells)
+            has_numbers = any(numerals.is_numeral(str(cell)) for cell in column)
             if not (key or close or has_numbers) or (not key and _labels_the_stages(heading.name)):
                 warnings.warn(
                     f"{table.origin}: the column {heading.text!r} is not used", stacklevel=2

@@ -7,6 +7,7 @@ from typing import Any
 
 import xarray as xr
 
+from .._define import Defined
 from .._input import parse
 from .._run import planning, run
 from .._schedule import Schedule
@@ -18,7 +19,7 @@ _OPTIONS = inspect.signature(run).parameters.keys() - {"outputs"}
 
 
 def optimize(
-    model: str | Chain | Schedule,
+    model: str | Chain | Schedule | Defined,
     objective: Objective,
     over: Mapping[str, Any],
     grid: Mapping[str, Any] | None = None,

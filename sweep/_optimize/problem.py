@@ -1,7 +1,6 @@
 """The optimum of an objective, as a bounded problem."""
 
 import functools
-import itertools
 import math
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -16,8 +15,8 @@ from .._bounded.problem import Problem, Search, Status, with_chosen
 from .._input import parse
 from .._request import find_model, for_one_run
 from ..kernels._core.autodiff import Arguments, shape_of
-from ..kernels._core.digest import Digest
-from ..kernels._core.kernel import Traits, rules_of
+from ..kernels._core.identity import Digest
+from ..kernels._core.kernel import Label
 from ..kernels._core.kinks import Kinks
 from ..kernels._model import Model
 from ..kernels._search import scan
@@ -47,7 +46,7 @@ class Optimization:
         model = find_model(self.source, {})
         keys = list(grid) if isinstance(grid, Mapping) else []
         self.goal = Goal.read(objective, model, keys)
-        box = Box.read(over, rules_of(self.goal.parameters(model)), keys, "the objective")
+        box = Box.read(over, self.goal.formula(model).parameters, keys, "the objective")
         self.sign = -1 if parse.switch(minimize, "minimize") else 1
         self.search = Search.read(box, starts, steps)
         self.outputs = [*box.names, "objective", "status"]
@@ -58,14 +57,13 @@ class Optimization:
 
 class _Optimum(Problem):
     def __init__(self, base: Model, goal: Goal, sign: int, search: Search) -> None:
-        super().__init__(goal.parameters(base), search)
-        self.base, self.goal, self.sign = base, goal, sign
-        self.inputs = goal.kernels(base)
+        self.base, self.goal, self.sign, self.formula = base, goal, sign, goal.formula(base)
+        super().__init__(self.formula.signature.parameters, search)
 
     def _solve_one(self, point: Arguments) -> dict[str, Array]:
         def objective(x: Array) -> Array:
             given = with_chosen(self.rules, point, self.box.named(x))
-            return self.sign * self.goal.value(self.base, given)
+            return self.sign * self.formula.at_a_point(given)
 
         kinks = self._kinks(point)
         unit, best, status = maximise(
@@ -78,13 +76,15 @@ class _Optimum(Problem):
         chosen = self.box.named(self.box.values(unit, jnp))
         return chosen | {"objective": self.sign * best, "status": status}
 
+    def _highest(self, arguments: Arguments) -> Arguments:
+        return with_chosen(self.rules, arguments, self.box.named(map(np.array, self.box.high)))
+
     def _kinks(self, arguments: Arguments) -> Kinks | None:
-        """Those of the objective, if it has any along a parameter that is sought."""
-        highest = with_chosen(self.rules, arguments, self.box.named(self.box.high))
-        for kernel, name in itertools.product(self.inputs.values(), self.box.names):
-            if scan.samples_kinks(kernel, name, highest):
-                return kernel.traits.kinks
-        return None
+        """Those of the objective, if they can be sampled along every parameter that has any."""
+        kinks, given = self.formula.kinks, self._highest(arguments)
+        names = [name for name in self.box.names if kinks and name in kinks.parameters]
+        are_sampled = all(scan.samples_kinks(self.formula, name, given) for name in names)
+        return kinks if names and are_sampled else None
 
     def solve(self, arguments: Arguments) -> dict[str, Array]:
         shape = shape_of(arguments)
@@ -93,60 +93,39 @@ class _Optimum(Problem):
         return {name: x.reshape(shape) for name, x in found.items()}
 
     def check(self, arguments: Arguments) -> None:
-        for kernel in self.inputs.values():
-            self.check_within_bounds(kernel, arguments)
-            for name in self.box.names:
-                highest = with_chosen(self.rules, arguments, self.box.named(self.box.high))
-                scan.warn_of_unsampled_kinks(kernel, name, highest)
-        self.goal.probe(self.base, arguments)
+        self.check_within_bounds(self.formula, arguments)
+        for name in self.box.names:
+            scan.warn_of_unsampled_kinks(self.formula, name, self._highest(arguments))
 
     def cost(self, arguments: Arguments) -> float:
-        highest = self.box.named(map(np.array, self.box.high))
-        single = with_chosen(self.rules, jax.tree.map(lambda x: x.flat[0], arguments), highest)
-        each = _OVERHEAD + sum(kernel.traits.cost(single) for kernel in self.inputs.values())
+        single = self._highest(jax.tree.map(lambda x: x.flat[0], arguments))
+        each = _OVERHEAD + self.formula.cost(single)
         return _EVALUATIONS * self.search.starts * len(self.box.names) * each
-
-    def _sizes(self, grid: Mapping[str, np.ndarray]) -> Arguments:
-        return {
-            key: rule.describe(np.asarray(grid.get(key, self.declared[key].default)))
-            for key, rule in self.rules.items()
-            if rule.sizes
-        }
 
     def identity(self, grid: Mapping[str, np.ndarray]) -> dict[str, Digest]:
         sense = "maximise" if self.sign > 0 else "minimise"
         effort = f"{self.search.starts} starts of at most {self.search.steps} steps"
         return self.base.identity(grid) | {
-            "objective": self.goal.describe(self.base, self._sizes(grid), f"{sense} "),
+            "objective": self.goal.digest(self.formula, grid, f"{sense} "),
             "bounds": Digest.text(str(self.box.bounds)),
             "search": Digest.text(effort),
         }
 
-    def _definition(self, arguments: Arguments) -> str | None:
-        base = self.base.origin(arguments)
-        sizes = {
-            key: x for key, x in arguments.items() if key in self.rules and self.rules[key].sizes
-        }
-        objective = self.goal.program(self.base, sizes)
-        return base and f"{self.sign} × {objective} over {self.search} of {base}"
+    def key(self, arguments: Arguments) -> str | None:
+        return self.formula.program_key(
+            f"the best over {self.search} of {self.sign} times", arguments
+        )
 
     @functools.cached_property
     def model(self) -> Model:
         outputs = {
-            key: Traits(f"best {self.rules[key].long_name}", self.rules[key].time_power)
+            key: Label(f"best {self.rules[key].long_name}", self.rules[key].time_power)
             for key in self.box.names
         }
-        outputs["objective"] = Traits(self.goal.text or "objective", None)
-        if self.goal.text in self.inputs:  # the objective is one plain output
-            plain = self.inputs[self.goal.text].traits
-            outputs["objective"] = Traits(plain.long_name, plain.time_power)
-        outputs["status"] = Traits("kind of optimum", flags=Status.names(Status.NOT_CONVERGED))
+        outputs["objective"] = Label(self.goal.text or "objective", None)
+        if self.goal.text in self.formula.operands:  # the objective is one plain output
+            plain = self.formula.operands[str(self.goal.text)].label
+            outputs["objective"] = Label(plain.long_name, plain.time_power)
+        outputs["status"] = Label("kind of optimum", flags=Status.names(Status.NOT_CONVERGED))
         name, summary = f"{self.base.name} optimum", f"the optimum of {self.base.summary}"
-        return Model(
-            name,
-            summary,
-            self.kernels(outputs),
-            smooth=False,
-            identity=self.identity,
-            definition=self._definition,
-        )
+        return Model(name, summary, self.kernels(outputs), smooth=False, identity=self.identity)

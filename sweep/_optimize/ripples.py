@@ -34,7 +34,8 @@ def over_ripples(
 
         def sample(x: Array) -> tuple[Sample, Array]:
             def with_slope(x: Array) -> tuple[Array, Array]:
-                return jax.jvp(objective, (origin + x * step,), (step,))
+                value, gradient = jax.value_and_grad(objective)(origin + x * step)
+                return value, gradient[axes[turn]]
 
             return Sample(x, *jnp.vectorize(with_slope)(x)), jnp.zeros(())
 

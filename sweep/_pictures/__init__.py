@@ -7,6 +7,7 @@ from typing import Any
 import xarray as xr
 from matplotlib.figure import Figure
 
+from .._define import Defined
 from .._execute.devices import on_the_host
 from .._input import parse
 from .._schedule import Schedule
@@ -22,7 +23,7 @@ def plot(
     data: xr.Dataset | xr.DataArray | str | os.PathLike[str],
     /,
     *,
-    model: Chain | Schedule | None = None,
+    model: Chain | Schedule | Defined | None = None,
     partial: bool = False,
     **keys: Any,
 ) -> Figure:
@@ -34,7 +35,7 @@ def plot(
 
     Args:
         data: A result, or a store's path or URL.
-        model: The chain or schedule that gave the result, so that the picture can ask it too.
+        model: The model that gave the result, if that was not a built-in one, to be asked too.
         partial: Accept an unfinished store.
         **keys: `output` is what to draw. `x` with `y` makes a map, and with `hue` lines; `col`
             makes panels. `scale` is "lin" or "log" for the values, and `xscale` and `yscale` for

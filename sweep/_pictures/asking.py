@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .._define import define, recorded_formulas
 from .._execute.executor import Executor
 from .._plan.job import Plan
 from .._request import MODELS, POINT, Request, find_model, for_one_run, make_request
 from .._run import carry_out
-from .._schedule import Schedule, recorded
+from .._schedule import Schedule, recorded_schedule
 from ..kernels._core.kernel import Kernel
 
 # Nanoseconds of work that are over sooner than a checked route and its fallbacks would compile.
@@ -28,6 +29,16 @@ def request_of(dataset: xr.Dataset) -> dict[str, Any]:
     return json.loads(dataset.attrs.get("provenance", "{}")).get("request", {})
 
 
+def _with_layer(model: Any, layer: str, request: Mapping[str, Any], count: int) -> Any:
+    """The model under a schedule or with formulas, if the record has those in full."""
+    schedule, formulas = recorded_schedule(request), recorded_formulas(request)
+    if layer == "schedule" and schedule:
+        return Schedule(model, **schedule)
+    if layer == "formulas" and formulas and count == 1:
+        return define(model, **formulas)
+    return None
+
+
 @dataclass(frozen=True)
 class Source:
     """Every answer is None if there is no model, or if it cannot answer soon."""
@@ -39,14 +50,18 @@ class Source:
     def of(cls, dataset: xr.Dataset, model: Any = None) -> "Source":
         """A built-in model is known from the record. A user's chain has to be given."""
         request = request_of(dataset)
-        if request.get("method") == "simulate":
+        axes = [dataset[key] for key in request.get("grid", ()) if key in dataset.coords]
+        are_paired = any(x.dims not in ((), (x.name,)) for x in axes)  # by a Dataset of points
+        if request.get("method") == "simulate" or are_paired:
             return cls()
-        name, schedule = str(request.get("model")), recorded(request)
-        if model is None and name.removesuffix(" schedule") in MODELS:
-            model = name.removesuffix(" schedule")
-        if name.endswith(" schedule") and not isinstance(model, Schedule):
-            model = Schedule(model, **schedule) if model is not None and schedule else None
-        return cls(None if model is None else for_one_run(model))
+        name, *layers = str(request.get("model")).split()
+        model = model or (name if name in MODELS else None)
+        if model is None:
+            return cls()
+        given = find_model(model, {}).name.split()[1:]
+        for layer in layers[len(given) :]:
+            model = model and _with_layer(model, layer, request, layers.count(layer))
+        return cls(model and for_one_run(model))
 
     def kernel(self, output: str) -> Kernel | None:
         try:

@@ -129,7 +129,7 @@ def heat_map(
 def strength(array: xr.DataArray, x: str, y: str, source: Source) -> xr.DataArray | None:
     """The size of the effect that a category reports, for all panels at once."""
     kernel = source.kernel(str(array.name))
-    name = kernel.traits.strength if kernel else None
+    name = kernel.label.strength if kernel else None
     if name and _is_continuous(array, x, y) and all(source.varies(name, array[d]) for d in (x, y)):
         return source.ask(name, array, _nodes(array, x, y))
     return None

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from .._schedule import recorded
+from .._schedule import recorded_schedule
 from .asking import request_of
 
 # More lines than these would hide the picture.
@@ -22,7 +22,7 @@ def is_scheduled(data: xr.Dataset) -> bool:
 
 def edges(data: xr.Dataset) -> np.ndarray:
     """Those within the data's times. There are none if they differ from curve to curve."""
-    schedule, none = recorded(request_of(data)), np.zeros(0)
+    schedule, none = recorded_schedule(request_of(data)), np.zeros(0)
     if schedule is None or "t" not in data.coords or not data.t.ndim:
         return none
     given = schedule["stages"]["duration"]

@@ -36,7 +36,7 @@ def check(plan: Plan) -> None:
     check_size(plan)
     for job in plan.jobs:
         for arguments in job.variants():
-            job.kernel.traits.check(arguments)
+            job.kernel.check(arguments)
     tiles = sum(math.prod(job.tiles) for job in plan.jobs)
     if tiles > MOST_TILES:
         raise ValueError(f"a run must have at most {MOST_TILES:,} tiles, got {tiles:,}")

@@ -27,13 +27,13 @@ def round_length(n: int) -> int:
     return n + -n % step if n <= 2**20 else n
 
 
-def _lengthened(x: np.ndarray, length: int, rule: Parameter) -> np.ndarray:
+def _lengthened(x: np.ndarray, shape: tuple[int, ...], rule: Parameter) -> np.ndarray:
     """Even times go on evenly. Anything else repeats its last value."""
-    if length == x.size:
+    if shape == x.shape:
         return x
-    if rule.kind == "time" and Times.inspect(x).even:
-        return np.append(x, x[0] + (x[-1] - x[0]) / (x.size - 1) * np.arange(x.size, length))
-    return np.pad(x, (0, length - x.size), "edge")
+    if rule.kind == "time" and x.ndim == 1 and Times.inspect(x).even:
+        return np.append(x, x[0] + (x[-1] - x[0]) / (x.size - 1) * np.arange(x.size, *shape))
+    return np.pad(x, [(0, n - had) for n, had in zip(shape, x.shape, strict=True)], "edge")
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +49,13 @@ class Domain:
         return self.request.kernels[self.outputs[0]]
 
     @cached_property
-    def _inputs(self) -> dict[str, tuple[np.ndarray, int | None]]:
+    def _inputs(self) -> dict[str, tuple[np.ndarray, tuple[int, ...]]]:
         """Each parameter's values, and which of this job's dimensions they run along."""
         found = {}
         for key, rule in self.kernel.parameters.items():
-            x, dim = self.request.axes.get(key) or (self.request.defaults[key], None)
-            i = self.dims.index(dim) if dim else None
-            found[key] = x if i is None else _lengthened(x, self.extent[i], rule), i
+            x, dims = self.request.axes.get(key) or (self.request.defaults[key], ())
+            axes = tuple(map(self.dims.index, dims))
+            found[key] = _lengthened(x, tuple(self.extent[i] for i in axes), rule), axes
         return found
 
     @cached_property
@@ -65,7 +65,8 @@ class Domain:
 
     @cached_property
     def dims(self) -> tuple[str, ...]:
-        used = {x.dim for key, x in self.request.axes.items() if key in self.kernel.parameters}
+        axes = (x for key, x in self.request.axes.items() if key in self.kernel.parameters)
+        used = {dim for axis in axes for dim in axis.dims}
         return tuple(dim for dim in self.request.sizes if dim in used)
 
     @cached_property
@@ -73,19 +74,30 @@ class Domain:
         return tuple(self.request.sizes[dim] for dim in self.dims)
 
     def along(self, *kinds: str) -> list[int]:
-        found = (i for k, (_, i) in self._inputs.items() if self.kernel.parameters[k].kind in kinds)
-        return sorted({i for i in found if i is not None})
+        """The dimensions of the parameters of some kinds. One that only sets t counts as a time."""
+        rules, times = self.kernel.parameters, self.kernel.times
+        kind_of = {key: "time" if key in times else rule.kind for key, rule in rules.items()}
+        found = (axes for key, (_, axes) in self._inputs.items() if kind_of[key] in kinds)
+        return sorted({i for axes in found for i in axes})
 
     def values(self, selection: Selection) -> dict[str, np.ndarray]:
         """The parameters at a selection along each dimension, shaped to broadcast.
 
         Indices that have all the dimensions already keep their shape, and so can list points.
         """
+
+        def lying_along(i: int, x: np.ndarray) -> np.ndarray:
+            is_listing = x.ndim > 1
+            return (
+                x if is_listing else x.reshape([-1 if n == i else 1 for n in range(len(self.dims))])
+            )
+
         found = {}
-        for key, (x, i) in self._inputs.items():
-            x = x if i is None else x[selection[i]]
-            if i is not None and x.ndim == 1:
-                x = x.reshape([-1 if axis == i else 1 for axis in range(len(self.dims))])
+        for key, (x, axes) in self._inputs.items():
+            if len(axes) == 1:
+                x = lying_along(axes[0], x[selection[axes[0]]])
+            elif axes:
+                x = x[tuple(lying_along(i, np.arange(self.extent[i])[selection[i]]) for i in axes)]
             found[key] = x
         return found
 
@@ -94,10 +106,7 @@ class Domain:
         values = self.values((slice(None),) * len(self.dims))
         found = {key: self.kernel.parameters[key].describe(x) for key, x in values.items()}
         # Where shapes vary together, each at its largest may be a problem that is never posed.
-        for i in self.along("shape"):
-            shaping = {
-                k: x for k, (x, at) in self._inputs.items() if at == i and k in self._shaping
-            }
+        for shaping in filter(None, map(self._shaping_only_along, self.along("shape"))):
             row = np.lexsort(list(shaping.values()))[-1]
             found |= {key: replace(found[key], bound=int(x[row])) for key, x in shaping.items()}
         return found
@@ -106,15 +115,22 @@ class Domain:
     def _shaping(self) -> list[str]:
         return [key for key, p in self.kernel.parameters.items() if p.kind == "shape"]
 
+    def _shaping_only_along(self, i: int) -> dict[str, np.ndarray]:
+        """The shapes that vary along a dimension. It is empty if one varies along others too."""
+        found = {key: self._inputs[key] for key in self._shaping if i in self._inputs[key][1]}
+        is_alone = all(axes == (i,) for _, axes in found.values())
+        return {key: x for key, (x, _) in found.items()} if is_alone else {}
+
     def described(self, selection: Selection) -> Arguments:
         """Arguments with the facts of the whole grid, so that every tile compiles alike."""
         arguments: Arguments = self.values(selection)
         for key, x in arguments.items():
-            whole, i = self.whole[key], self._inputs[key][1]
+            whole, axes = self.whole[key], self._inputs[key][1]
             if isinstance(whole, Count):
                 arguments[key] = replace(whole, value=x)
             elif isinstance(whole, Times):
-                even = whole.even and x.size > 2 and isinstance(selection[i or 0], slice)
+                is_a_run = len(axes) == 1 and isinstance(selection[axes[0]], slice)
+                even = whole.even and x.size > 2 and is_a_run
                 from_zero = even and whole.from_zero and x.size == whole.value.size
                 arguments[key] = replace(whole, value=x, even=even, from_zero=from_zero)
         return arguments
@@ -124,7 +140,9 @@ class Domain:
         choices: list[list[slice | np.ndarray]] = [[slice(None)] for _ in self.dims]
         shaping = self._shaping
         for i in self.along("shape"):
-            rows = np.stack([x for x, at in (self._inputs[key] for key in shaping) if at == i], 1)
+            rows = np.stack(
+                [*self._shaping_only_along(i).values()] or [np.arange(self.extent[i])], 1
+            )
             labels = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
             choices[i] = [np.flatnonzero(labels == n) for n in range(labels.max(), -1, -1)]
         for selection in itertools.product(*choices):
@@ -134,7 +152,7 @@ class Domain:
 
     @cached_property
     def _states(self) -> Sequence[Hashable]:
-        listed = self.kernel.traits.states
+        listed = self.kernel.states
         return states.union(map(listed, self.variants())) if listed else ()
 
     @cached_property
@@ -146,7 +164,7 @@ class Domain:
         """The dimensions that an output has beyond those of the grid. No tile cuts them."""
         if self.states:
             return {STATE: self.states[0]}
-        return dict(self.request.kernels[output].traits.axes)
+        return dict(self.request.kernels[output].label.axes)
 
     def with_trailing(self, shape: Sequence[int], output: str) -> tuple[int, ...]:
         return *shape, *self.trailing(output).values()
@@ -157,8 +175,8 @@ class Domain:
 
     def state_places(self, arguments: Arguments) -> slice | list[int]:
         """Where along that dimension the states belong that the kernel gives for these."""
-        assert self.kernel.traits.states is not None
-        own = self.kernel.traits.states(arguments)
+        assert self.kernel.states is not None
+        own = self.kernel.states(arguments)
         if isinstance(own, range) or len(own) == len(self._states):
             return slice(len(own))
         place = {state: i for i, state in enumerate(self._states)}
@@ -169,6 +187,6 @@ class Domain:
         return sum(8 * math.prod(self.with_trailing(self.shape, name)) for name in self.outputs)
 
     @cached_property
-    def capacities(self) -> dict[str, tuple[np.ndarray, int | None]]:
+    def capacities(self) -> dict[str, tuple[np.ndarray, tuple[int, ...]]]:
         """The inputs that size the problem, and can be padded."""
         return {k: x for k, x in self._inputs.items() if self.kernel.parameters[k].kind == "size"}

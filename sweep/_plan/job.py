@@ -10,7 +10,7 @@ import numpy as np
 
 from .._request import Request
 from ..kernels._core.autodiff import Arguments
-from ..kernels._core.kernel import EVERY_POINT, CheckedRoute
+from ..kernels._core.offers import EVERY_POINT, CheckedRoute
 from ..kernels._core.parameters import Count, Times, value_of
 from . import tiling
 from .accelerator import LEAST_WORK, Accelerator
@@ -44,7 +44,7 @@ class Job(Domain):
         """The checked route that it takes, or None for the kernel's own routes."""
         if not self.request.tries_checked_routes:
             return None
-        return next(iter(self.kernel.traits.routes(self.whole, ())[self.tried :]), None)
+        return next(iter(self.kernel.routes(self.whole, ())[self.tried :]), None)
 
     @cached_property
     def fallback(self) -> "Job":
@@ -69,7 +69,7 @@ class Job(Domain):
         arguments = self.described(tuple(slice(n) for n in tile))
         arguments |= {key: replace(arguments[key], bound=n) for key, n in counts.items()}
         arguments |= {key: _until(arguments[key], last) for key, last in self._horizons.items()}
-        cost = float(self.kernel.traits.cost(arguments))
+        cost = float(self.kernel.cost(arguments))
         return (
             np.max(self.route.cost(arguments, EVERY_POINT)) + _FAILURE * cost
             if self.route
@@ -167,7 +167,7 @@ class Plan:
         """On the accelerator, unless it is brief, or calls the device in many small steps."""
         if self.accelerator is None:
             return job
-        is_worth_it = not job.kernel.traits.stepwise and job.nanoseconds >= LEAST_WORK
+        is_worth_it = not job.kernel.runs_on_host and job.nanoseconds >= LEAST_WORK
         if self.accelerator.required or is_worth_it:
             return replace(job, memory=self.accelerator.memory)
         return job

@@ -102,8 +102,9 @@ def batch_for(chains: int, most: int) -> int:
 
 def paddings(domain: Domain, cost_of: Cost, tile: tuple[int, ...], key: str) -> list[int]:
     """The capacities to compile for. Smaller ones are padded until that costs a compilation."""
-    x, i = domain.capacities[key]
-    tops = np.maximum.reduceat(x.ravel(), np.arange(0, x.size, 1 if i is None else tile[i]))
+    x, axes = domain.capacities[key]
+    step = tile[axes[0]] if len(axes) == 1 else 1
+    tops = np.maximum.reduceat(x.ravel(), np.arange(0, x.size, step))
     sizes, tiles = np.unique(tops, return_counts=True)
     bounds, waste, padded = [int(sizes[-1])], 0.0, cost_of(tile)
     for size, count in zip(sizes[-2::-1].tolist(), tiles[-2::-1], strict=True):

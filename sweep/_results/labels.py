@@ -46,13 +46,13 @@ def flagged(flags: Sequence[str]) -> dict[str, Any]:
 
 def given_coordinates(request: Request) -> dict[str, Coordinate]:
     found = {}
-    for key, (values, dim) in request.axes.items():
+    for key, (values, dims) in request.axes.items():
         parameter = request.parameters[key]
         labels = described(parameter.long_name, parameter.time_power)
-        found[key] = Coordinate((dim,) if dim else (), values, labels)
+        found[key] = Coordinate(dims, values, labels)
     for name, column in request.carried.items():
         labels = {"long_name": column.long_name} | ({"units": column.units} if column.units else {})
-        found[name] = Coordinate((POINT,), column.values, labels)
+        found[name] = Coordinate(column.dims, column.values, labels)
     return found
 
 
@@ -88,9 +88,9 @@ def output_dims(plan: Plan, name: str) -> tuple[str, ...]:
 
 
 def output_attrs(plan: Plan, name: str) -> dict[str, Any]:
-    traits = plan.request.kernels[name].traits
-    attrs = described(traits.long_name, traits.time_power)
-    return attrs | (flagged(traits.flags) if traits.flags else {}) | dict(traits.attrs)
+    label = plan.request.kernels[name].label
+    attrs = described(label.long_name, label.time_power)
+    return attrs | (flagged(label.flags) if label.flags else {}) | dict(label.attrs)
 
 
 @functools.cache
@@ -111,8 +111,8 @@ def resolved(request: Request) -> dict[str, Any]:
         "model": request.model.name,
         "method": request.method,
         "outputs": list(request.outputs),
-        "grid": {key: axes.describe(x) for key, (x, dim) in given if dim != POINT},
-        "points": {key: axes.describe(x) for key, (x, dim) in given if dim == POINT},
+        "grid": {key: axes.describe(x) for key, (x, dims) in given if dims != (POINT,)},
+        "points": {key: axes.describe(x) for key, (x, dims) in given if dims == (POINT,)},
         "defaults": {key: axes.describe(x) for key, x in request.defaults.items()},
         "definition": {key: digest.exact for key, digest in request.identity.items()},
     }

@@ -85,7 +85,8 @@ def _infer(folder: Folder, attrs: Document, parameters: Collection[str] | None) 
     names = [*outputs, *(f"{MARKS}/{name}" for name in outputs), *said.get("labels", ["state"])]
     for name in [*named, *said.get("carried", ())]:
         dims = dims_of(arrays[name]) if name in arrays and name not in names else None
-        values = draft.values(name) if dims in ((), (name,), ("point",)) else None
+        is_coordinate = dims is not None and (said or dims in ((), (name,), ("point",)))
+        values = draft.values(name) if is_coordinate else None
         if values is not None:
             if name not in named:
                 request["carried"] |= {name: axes.digest(values)} if dims else {}

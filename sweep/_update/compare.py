@@ -40,13 +40,17 @@ def held_request(layout: Layout, request: Request) -> tuple[Request | None, list
     keys = layout.parameters
     if layout.inferred:  # nothing else says in which order they were
         keys = [key for key in {**request.axes, **values} if key in keys]
-    held = {key: Axis(values[key], next(iter(dims_of(layout.nodes[key])), None)) for key in keys}
+    held = {key: Axis(values[key], dims_of(layout.nodes[key])) for key in keys}
     attrs = {k: {"long_name": k} | layout.nodes[k].get("attributes", {}) for k in layout.carried}
-    carried = {k: Column(values[k], x["long_name"], x.get("units", "")) for k, x in attrs.items()}
+    carried = {
+        k: Column(values[k], x["long_name"], x.get("units", ""), dims_of(layout.nodes[k]))
+        for k, x in attrs.items()
+    }
     stored = replace(request, axes=held, outputs=tuple(record["outputs"]), carried=carried)
     try:
         check_complete(stored)
         changed = [] if layout.inferred else _redefined(layout, stored)
+        changed += [f"parameter {key}" for key in held if key not in stored.parameters]
     except (ValueError, KeyError):
         changed = ["parameters or outputs"]
     if changed:
@@ -98,10 +102,15 @@ def differences(stored: Request, asked: Request) -> list[str]:
         found.append(_versus("outputs", list(stored.outputs), list(asked.outputs)))
     for key in stored.axes | asked.axes:
         old, new = stored.axes.get(key), asked.axes.get(key)
-        alike = old and new and (old.dim, old.values.shape) == (new.dim, new.values.shape)
+        alike = old and new and (old.dims, old.values.shape) == (new.dims, new.values.shape)
         if old and new and alike:
             unequal = np.flatnonzero(union.snap(new.values, old.values) != old.values)
-            if unequal.size and old.values.size > 8 and not axes.spacing(old.values):
+            if (
+                unequal.size
+                and old.values.size > 8
+                and old.values.ndim == 1
+                and not axes.spacing(old.values)
+            ):
                 i = unequal[0]
                 found.append(_versus(f"{key}[{i}]", old.values[i], new.values[i]))
                 continue
@@ -124,7 +133,7 @@ def _shown(axis: Axis | None) -> str:
     text = str(axes.describe(axis.values))
     if len(text) >= 80:
         text = f"{axis.values.size} values from {axis.values[0]} to {axis.values[-1]}"
-    return f"{text} (points)" if axis.dim == POINT else text
+    return f"{text} (points)" if axis.dims == (POINT,) else text
 
 
 def spot_check(layout: Layout, held: Request, device: Any) -> None:

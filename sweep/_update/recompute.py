@@ -33,12 +33,12 @@ def outputs_in_doubt(layout: Layout, held: Request) -> list[str]:
     if not now:
         return []
     if recorded is None:  # its digests of values cover the grid, but a search goes beyond that
-        searches = (name for name in outputs if held.kernels[name].traits.may_be_absent)
+        searches = (name for name in outputs if held.kernels[name].may_be_absent)
         return list(searches) if held.model.smooth else outputs
     if any(now.get(key) != content for key, content in recorded.items()):
         return outputs
     # A search among sizes reads the chain at whole numbers that are not in the grid.
-    return [name for name in outputs if held.kernels[name].traits.stepwise and not held.fit]
+    return [name for name in outputs if held.kernels[name].runs_on_host and not held.fit]
 
 
 def _differing(layout: Layout, job: Job, names: list[str], device: Any) -> str | None:

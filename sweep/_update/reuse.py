@@ -57,9 +57,7 @@ class Reuse:
                 old = np.asarray(self.before.array(name).oindex[index], float)
             except (ValueError, RuntimeError):
                 return None
-        if np.isnan(old).any() and not (
-            job.kernel.traits.may_be_absent and self._exists(name, index)
-        ):
+        if np.isnan(old).any() and not (job.kernel.may_be_absent and self._exists(name, index)):
             return None
         old = old.transpose(*map(had.index, dims), *(i for i, d in enumerate(had) if d not in dims))
         added = [i for i, dim in enumerate(job.dims) if dim not in had]

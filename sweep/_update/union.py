@@ -86,11 +86,15 @@ def _rows(axes: dict[str, Axis], keys: list[str]) -> np.ndarray:
 
 
 def _with_defaults(request: Request) -> dict[str, Axis]:
-    return request.axes | {key: Axis(value, None) for key, value in request.defaults.items()}
+    return request.axes | {key: Axis(value, ()) for key, value in request.defaults.items()}
 
 
 def _paired(request: Request) -> list[str]:
-    return [key for key, axis in request.axes.items() if axis.dim == POINT]
+    return [key for key, axis in request.axes.items() if axis.dims == (POINT,)]
+
+
+def _of_a_dataset(request: Request) -> set[str]:
+    return {key for key, axis in request.axes.items() if request.dims_of_a_dataset & set(axis.dims)}
 
 
 def union(old: Request, new: Request) -> Request:
@@ -101,11 +105,19 @@ def union(old: Request, new: Request) -> Request:
         )
     had = _with_defaults(old)
     axes = old.axes | {
-        key: Axis(snap(values, had[key].values) if key in had else values, dim)
-        for key, (values, dim) in new.axes.items()
+        key: Axis(snap(values, had[key].values) if key in had else values, dims)
+        for key, (values, dims) in new.axes.items()
     }
-    groups = [[key] for key in new.axes if key in had and key not in _paired(old)]
-    carried: dict[str, Column] = {}
+    fixed = _of_a_dataset(old) | _of_a_dataset(new)
+    for key in fixed:
+        was, now = had.get(key), axes[key]
+        if not (was and was.dims == now.dims and np.array_equal(was.values, now.values)):
+            raise ValueError(
+                f"extend can add outputs and grid values to a store whose points are a Dataset, "
+                f"but must leave those points as they are, got another {key}"
+            )
+    groups = [[key] for key in new.axes if key in had and key not in (*_paired(old), *fixed)]
+    carried = {} if _paired(old) else old.carried | new.carried
     for keys in filter(None, [*groups, _paired(old)]):
         both = _rows(had, keys), _rows(axes, keys)
         if keys == _paired(old):
@@ -114,14 +126,14 @@ def union(old: Request, new: Request) -> Request:
             kept = _join(*both)
         rows = np.concatenate(both)[kept]
         for key, column in zip(keys, rows.T, strict=True):
-            dim = had[key].dim or axes[key].dim
-            if not dim and len(rows) > 1:
+            dims = had[key].dims or axes[key].dims
+            if not dims and len(rows) > 1:
                 raise ValueError(
                     f"extend needs a list to add a value to {key}, which the store has at "
                     f"{had[key].values}, got {axes[key].values}"
                 )
             values = column.astype(axes[key].values.dtype)
-            axes[key] = Axis(values if dim else values.reshape(()), dim)
+            axes[key] = Axis(values if dims else values.reshape(()), dims)
     outputs = tuple(dict.fromkeys(old.outputs + new.outputs))
     return replace(new, axes=axes, outputs=outputs, carried=carried)
 
@@ -129,8 +141,8 @@ def union(old: Request, new: Request) -> Request:
 def origins(old: Request, new: Request) -> dict[str, np.ndarray]:
     """For each dimension that changes, where each of its values was before, or -1."""
     had, found = _with_defaults(old), {}
-    for dim in new.sizes:
-        keys = [key for key, axis in new.axes.items() if axis.dim == dim]
+    for dim in new.sizes.keys() - new.dims_of_a_dataset:
+        keys = [key for key, axis in new.axes.items() if axis.dims == (dim,)]
         if keys[0] in had:
             origin = _find(_rows(new.axes, keys), _rows(had, keys))
             if not np.array_equal(origin, np.arange(old.sizes.get(dim, 0))):

@@ -11,7 +11,7 @@ from clogsweep._plan.job import Plan
 from clogsweep._request import make_request
 from clogsweep.kernels import _MODELS as MODELS
 from clogsweep.kernels._core import hardware
-from clogsweep.kernels._core.kernel import EVERY_POINT
+from clogsweep.kernels._core.offers import EVERY_POINT
 
 pytestmark = [pytest.mark.a100, pytest.mark.usefixtures("x64")]
 

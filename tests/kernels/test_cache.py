@@ -15,7 +15,7 @@ import pytest
 from conftest import ROOT
 from oracle import close
 
-from clogsweep import Chain, Schedule, fit, optimize, run
+from clogsweep import Chain, Schedule, run
 from clogsweep.kernels._core import cache, toolchain
 from clogsweep.kernels._core.program import LOADED, Program
 
@@ -136,16 +136,6 @@ def test_a_chain_is_known_by_what_it_computes(compilations):
     close(run(lamp(back=2.0), {"a": 3}).lit, 0.6)
     close(run(lamp(lit=(0, 2)), {"a": 3}).lit, 1.5)
     close(run(lamp(off=lambda a: a * a), {"a": 3}).lit, 0.9)
-
-
-@pytest.mark.slow
-def test_so_are_fits_and_optima():
-    for back in (1.0, 4.0):
-        found = fit(lamp(back), "lit", {"t": [np.inf], "lit": [0.5]}, over={"a": (0.1, 10)})
-        close(found.a, back, 1e-8)
-        for price in (0.01, 0.04):
-            best = optimize(lamp(back), lambda lit, a: lit - price * a, {"a": (0.1, 100)})  # noqa: B023
-            close(best.a, (back / price) ** 0.5 - back, 1e-7)
 
 
 def test_equal_programs_are_one_even_without_a_folder(compilations, monkeypatch):

@@ -46,7 +46,8 @@ def test_steady_state_of_a_wide_channel():
 
 
 @pytest.mark.parametrize(
-    "t", [[3.0, 0, "inf", 1e-9, 1e15, 1000.0], pytest.param("lin:0.5:8:4", marks=pytest.mark.slow)]
+    "t",
+    [[3.0, 0, "inf", 1e-9, 1e15, 1000.0], pytest.param("lin:0.5:8:4", marks=pytest.mark.thorough)],
 )
 def test_in_time_with_stiff_repeated_and_complex_eigenvalues(t):
     points = {"lam": [1e-6, 1e6, 1000, 1, 1, 1e-6], "mu_star": [1e3, 1e-6, 0.1, 1, 2, 1e-6]}

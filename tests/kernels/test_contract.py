@@ -28,7 +28,7 @@ def swept(request):
 def test_labels(swept):
     model, _, result = swept
     assert all({"long_name", "units"} <= x.attrs.keys() for x in result.variables.values())
-    assert all(kernel.traits.long_name and kernel.__doc__ for kernel in model.outputs.values())
+    assert all(kernel.label.long_name and kernel.__doc__ for kernel in model.outputs.values())
 
 
 def test_probabilities_sum_to_one(swept):

@@ -81,7 +81,7 @@ def test_limits_and_overflow():
     close(result.fano, [[1, 1], [(1 + 1e-6) / 1.001**2, 1]])
 
 
-@pytest.mark.parametrize("mu_star", [0.05, pytest.param(None, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("mu_star", [0.05, pytest.param(None, marks=pytest.mark.thorough)])
 def test_the_spread_of_the_exits(mu_star):
     grid = {"lam": [1e-3, 2.0, 1e5], "N": [1, 3], "t": [0, 1e-6, 30, 1e12, math.inf]}
     model, flush = ("circular", {"mu_star": mu_star}) if mu_star else ("erlang", {})
@@ -107,7 +107,7 @@ def test_a_bundle_against_labelled_channels():
         close(point.survival, sum(mp.expm(q[:8, :8] * t)[0, :]) if t < math.inf else 0)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_long_run_of_a_large_bundle_is_that_of_its_late_times():
     grid = {"lam": [0.5, 60], "mu_star": 0.2, "N": 2, "channels": 9, "t": [1e14, math.inf]}
     late, limit = run("bundle", grid, "fano").fano.T
@@ -115,7 +115,7 @@ def test_the_long_run_of_a_large_bundle_is_that_of_its_late_times():
     assert np.all(abs(limit - 1) > 1e-12)
 
 
-@pytest.mark.parametrize("model", ["circular", pytest.param("erlang", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("model", ["circular", "erlang"])
 def test_the_density_of_the_time_to_block_keeps_its_earliest_values(model):
     grid = {"lam": [0, 1e-3, 2], "N": [1, 5], "t": [0, 1e-12, 0.7, 40, math.inf]}
     for point, lam, N, t in each_point(run(model, grid, "time_to_block_pdf"), "lam", "N", "t"):

@@ -51,7 +51,7 @@ def test_gradient_where_the_library_gamma_function_gives_nan(x64):
 RATES = st.floats(-6, 3).map(lambda x: 10.0**x)
 
 
-@pytest.mark.parametrize("N", [3, pytest.param(21, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("N", [3, pytest.param(21, marks=pytest.mark.thorough)])
 @settings(max_examples=20, deadline=None, derandomize=True, database=None)
 @given(lam=RATES, flush=RATES, end=st.floats(-3, 9))
 def test_the_routes_through_time_agree(N, lam, flush, end):

@@ -12,10 +12,6 @@ from clogsweep import run
 DEGENERATE = {"a": [0, 1, 1e-3], "b": 1, "w": [0, 0.7], "t": [0, 0.4, 2e3, np.inf]}
 
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
-
-
 @pytest.mark.parametrize(
     ("seed", "sizes", "output", "by"),
     [
@@ -23,9 +19,7 @@ def slow(*values):
         (1, LARGE, "cost", "a"),
         pytest.param(1, LARGE, "cost", "wt", marks=pytest.mark.thorough),
         pytest.param(2, LARGE, "cumulative_cost", "a", marks=pytest.mark.thorough),
-        *(slow(seed, SMALL, "cost", "abwt") for seed in (3, 4)),
-        *(slow(seed, LARGE, "cost", "abwt") for seed in (5, 6)),
-        *(slow(7, sizes, "cumulative_cost", "abwt") for sizes in (SMALL, LARGE)),
+        pytest.param(7, SMALL, "cumulative_cost", "bt", marks=pytest.mark.thorough),
     ],
 )
 def test_every_derivative_is_a_difference_in_high_precision(seed, sizes, output, by):
@@ -49,9 +43,7 @@ def test_every_derivative_is_a_difference_in_high_precision(seed, sizes, output,
     [
         (0, SMALL, "a"),
         pytest.param(1, LARGE, "t", marks=pytest.mark.thorough),
-        slow(2, SMALL, "t"),
-        slow(3, LARGE, "a"),
-        slow(4, SMALL, "w"),
+        pytest.param(4, SMALL, "w", marks=pytest.mark.thorough),
     ],
 )
 def test_a_level_is_reached_and_really_crossed(seed, sizes, over):

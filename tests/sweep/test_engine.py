@@ -39,6 +39,7 @@ def test_the_public_names():
     assert sorted(clogsweep.__all__) == [
         "Chain",
         "Schedule",
+        "define",
         "fit",
         "kernels",
         "models",

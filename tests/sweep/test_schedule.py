@@ -52,7 +52,7 @@ def test_a_cycle_in_time_on_its_edges_and_after_a_million_periods():
 
 @pytest.mark.parametrize(
     ("repeat", "duration"),
-    [(True, 0.75), (False, "d"), pytest.param(True, "d", marks=pytest.mark.slow)],
+    [(True, 0.75), (False, "d"), pytest.param(True, "d", marks=pytest.mark.thorough)],
 )
 def test_many_times_in_any_order_fall_in_their_stages(repeat, duration):
     stages = [{"duration": duration}, {"duration": 0.5, "a": 0}, {"duration": 1, "a": 9}]
@@ -106,7 +106,7 @@ def test_passage_times_and_their_levels(repeat):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("N", [80, pytest.param(2100, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("N", [80, pytest.param(2100, marks=pytest.mark.thorough)])
 def test_a_large_chain_is_a_poisson_number_of_servers(N):
     day = Schedule("erlang", {"t": [0, 0.1, 0.3], "lam": [5, 0, "late"]})
     grid = {"late": 2, "mu": 0.01, "N": N, "t": [0.05, 0.1 + 0.2, 1]}

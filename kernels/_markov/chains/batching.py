@@ -13,6 +13,7 @@ from ..._core.autodiff import Arguments, shape_of
 from ..._core.hardware import accelerator_memory
 from .generator import MATMUL_FROM
 from .graph import Graph, SparseProcess
+from .stages import Stages
 
 T = TypeVar("T")
 
@@ -44,6 +45,8 @@ class Chains(NamedTuple):
     graph: Callable[[], Graph]
     # On the host, the largest rate out of any state, at each of some listed points.
     fastest_at: Callable[[Arguments], np.ndarray]
+    # If the rates change, `build` and `sparse` take the arguments of one stage: see `timetable.py`.
+    stages: Stages | None = None
 
     @classmethod
     def of(cls, process: SparseProcess) -> Self:
@@ -80,6 +83,18 @@ class Chains(NamedTuple):
             arguments=self.arguments | {_ROW: rows},
             fastest_at=lambda points: self.fastest_at(parameters(points)),
         )
+
+    def without_reward(self) -> "Chains":
+        def sparse(block: Arguments) -> SparseProcess:
+            return self.sparse(block)._replace(reward=None)
+
+        return self._replace(build=lambda block: sparse(block).dense(), sparse=sparse)
+
+    def in_last_stage(self) -> "Chains":
+        """The chains whose rates stay as they are in the last stage."""
+        assert self.stages is not None
+        arguments = self.stages.on_host(len(self.stages) - 1, self.arguments)
+        return self._replace(arguments=arguments, stages=None)
 
     @property
     def sparse_entries(self) -> int:

@@ -14,6 +14,18 @@ from .graph import Graph
 # How far the chances of the start may sum from 1: rounding, in a sum of thousands.
 START_TOLERANCE = 1e-12
 
+# The chance of a move into a copy of the states, which keeps a tally and is too rare to be missed.
+# About 1e-39: far below the rounding of any rate that it is added to, and yet so large that values
+# of 1e-100 on this scale do not underflow. A power of two scales them exactly.
+CHANCE = 2.0**-130
+
+
+def stacked(arrays: list[Any]) -> Any:
+    """Arrays [row, chain or 1] one below another, in NumPy if they all are."""
+    xp = np if all(isinstance(x, np.ndarray) for x in arrays) else jnp
+    chains = max(x.shape[1] for x in arrays)
+    return xp.concatenate([xp.broadcast_to(x, (len(x), chains)) for x in arrays])
+
 
 class Description(NamedTuple):
     """The last axis of each array is the block, or has length 1.

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 
 from ..._core.autodiff import Arguments, shape_of
-from ..._core.kernel import standard_settings
 from ..._core.memory import Recent
 from ..._core.parameters import Count
+from ..._core.precision import standard_settings
 from ..._core.program import Program
 from .batching import Chains
 from .description import Description
@@ -86,8 +86,11 @@ class Family:
             return self.size(arguments)
         return self._graph(arguments).size
 
+    def description(self, block: Arguments) -> Description:
+        return self.describe(**{key: block[key] for key in self.names})
+
     def _build(self, reward: str | None, block: Arguments) -> SparseProcess:
-        graph, rates, start, *_ = described = self.describe(**block)
+        graph, rates, start, *_ = described = self.description(block)
         origins = np.flatnonzero(start.any(1)) if isinstance(start, np.ndarray) else None
         valid = described.is_valid()
         start = jnp.where(valid, start, jnp.nan)

@@ -175,11 +175,6 @@ def over_span(chain: Counted, span: Span) -> Moments:
     return _checked(chain, span, _from_start(chain, span))
 
 
-def at_time(chain: Counted, t: Array) -> Moments:
-    """The moments at one finite time for each chain."""
-    return over_span(chain, span_of(chain, t))
-
-
 class _Doubling(NamedTuple):
     times: Array
     before: Span
@@ -204,24 +199,14 @@ def between_jumps(chain: Counted) -> Array:
     return 1 / jnp.where(chain.fastest > 0, chain.fastest, 1.0)
 
 
-def variance_growth(chain: Counted, span: Span, length: Array) -> Array:
-    """The limit of the variance's slope in time, as a span of this length repeats for ever.
+def in_the_long_run(chain: Counted, first: Span | None, repeated: Span) -> Moments:
+    """The moments after any first span, and then another for ever.
 
-    If the chain may end in classes where the mean grows at different rates, the variance grows as
-    the square of the time, and this is infinite.
+    A moment is infinite if it still grows once the chain has settled.
     """
-    doublings, before, after = _until_settled(span)
-    settled = chain._replace(start=product(chain.start[None], after.chance)[0])
-    rise = over_span(settled, after).variance - over_span(settled, before).variance
-    gains = after.moments.mean - before.moments.mean
-    differs = abs(gains - (settled.start * gains).sum(0)) > PROMISED * after.sizes.mean
-    is_quadratic = (differs & (settled.start > 0)).any(0)
-    return jnp.where(is_quadratic, jnp.inf, rise / length * power_of_two(1 - doublings))
-
-
-def in_the_long_run(chain: Counted) -> Moments:
-    """A moment is infinite if it still grows once the chain has settled."""
-    _, before, after = _until_settled(span_of(chain, between_jumps(chain)))
+    _, before, after = _until_settled(repeated)
+    if first is not None:
+        before, after = joined(first, before), joined(first, after)
     earlier, later = _from_start(chain, before), _from_start(chain, after)
     sizes: Pair = tuple((orders.magnitude(chain.start) * x).sum(0) for x in after.sizes)  # type: ignore[assignment]
     limits = BALANCED * sizes[0], BALANCED * (sizes[1] + orders.magnitude(later.variance))
@@ -233,3 +218,19 @@ def in_the_long_run(chain: Counted) -> Moments:
             for x, end in zip(growth, ends, strict=True)
         )
     )
+
+
+def variance_growth(chain: Counted, first: Span | None, repeated: Span, length: Array) -> Array:
+    """The limit of the variance's slope in time, for the same spans. The second has this length.
+
+    If the chain may end in classes where the mean grows at different rates, the variance grows as
+    the square of the time, and this is infinite.
+    """
+    doublings, before, after = _until_settled(repeated)
+    start = chain.start[None] if first is None else product(chain.start[None], first.chance)
+    settled = chain._replace(start=product(start, after.chance)[0])
+    rise = over_span(settled, after).variance - over_span(settled, before).variance
+    gains = after.moments.mean - before.moments.mean
+    differs = abs(gains - (settled.start * gains).sum(0)) > PROMISED * after.sizes.mean
+    is_quadratic = (differs & (settled.start > 0)).any(0)
+    return jnp.where(is_quadratic, jnp.inf, rise / length * power_of_two(1 - doublings))

@@ -5,29 +5,27 @@ into the copy, with a chance too small to be missed, so the copy holds E[C; stat
 Every route can solve that. Where E[C²] - E[C]² cancels, `central_moments` takes over.
 """
 
-import functools
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._core.autodiff import Arguments
-from ..._core.kernel import Kernel, Traits, relative_noise
+from ..._core.kernel import Label, Values, lazy
 from ..._core.memory import kept_with_first_argument
+from ..._core.offers import CheckedRoute
 from ..._special.elementary import not_negative
-from ..chains.description import Description
+from ..chains.description import CHANCE, Description, stacked
 from ..chains.graph import Graph, take
 from ..transient.problem import CHEAP_DENSE
-from . import inverted_moments, long_run, signed
+from . import inverted_moments, limits, long_run, signed
 from .central_moments import PROMISED, ROUNDING
-from .dynamics import Dynamics, Recipe
+from .dynamics import ChainOutput, Dynamics
+from .means import Total
 
-# About 1e-39: far below the rounding of any rate that it is added to, and yet so large that values
-# of 1e-100 on this scale do not underflow. A power of two scales them exactly.
-CHANCE = 2.0**-130
-
-NO_GROWTH = f"it is a variance's slope at t=inf on more than {CHEAP_DENSE:,} states"
+_NO_GROWTH = f"it is a variance's slope at t=inf on more than {CHEAP_DENSE:,} states"
 
 
 @kept_with_first_argument(most=8)
@@ -51,69 +49,82 @@ def second_moment(count: str, base: Description, offset: Any = 0) -> Description
     rate, squares = base.rate_of(weights), base.rate_of(weights * (weights - offset))
     return Description(
         _copies(base.graph, counted.tobytes(), len(signs)),
-        joined([base.rates] * (len(signs) + 1) + leaks),
-        joined([base.start] + [0 * base.start] * len(signs)),
-        {"square": joined([squares, *(2 * sign / CHANCE * rate for sign in signs)])},
+        stacked([base.rates] * (len(signs) + 1) + leaks),
+        stacked([base.start] + [0 * base.start] * len(signs)),
+        {"square": stacked([squares, *(2 * sign / CHANCE * rate for sign in signs)])},
     )
 
 
-def joined(arrays: list[Any]) -> Any:
-    xp = np if all(isinstance(x, np.ndarray) for x in arrays) else jnp
-    chains = max(x.shape[1] for x in arrays)
-    return xp.concatenate([xp.broadcast_to(x, (len(x), chains)) for x in arrays])
-
-
-def activity(count: str, base: Description) -> Description:
+def _activity(count: str, base: Description) -> Description:
     return base._replace(rewards={"activity": base.rate_of(base.counts[count] ** 2)})
 
 
-def _in_time(count: signed.Measure, given: Arguments, plain: Array, square: Array) -> Array:
-    """`plain` is E[C²] - E[C]², and `square` is E[C²]."""
-    turnover = count.total_turnover(given, plain) if count.may_cancel(given) else 0.0
-    if not count.is_small(given):
-        return plain * jnp.where(ROUNDING * turnover**2 > PROMISED * plain, jnp.nan, 1)
-    cancels = square + turnover**2 > signed.CANCELLATION * plain
-    cancels &= given["t"].value < jnp.inf
-    return jnp.where(cancels, count.by_squaring(given, cancels, forever=False).variance, plain)
+@dataclass(frozen=True, eq=False, repr=False)
+class Variance(ChainOutput):
+    """That of a count's total."""
 
+    failure = f"{signed.CANCELS}, or {limits.TOO_STIFF}, or {_NO_GROWTH}"
 
-def variance(dynamics: Dynamics, count: str, what: str) -> Kernel:
-    """The kernel `<count>_variance`. `what` is the total in words."""
-    name, copied = f"{count}_variance", dynamics.derived(functools.partial(second_moment, count))
-    mean = dynamics.cumulative(dynamics.expected(count, ""))
-    square = copied.cumulative(copied.expected("square", ""))
-    active = dynamics.derived(functools.partial(activity, count))
-    measure = signed.Measure(dynamics, count)
+    @classmethod
+    def of(cls, dynamics: Dynamics, count: str, what: str) -> Self:
+        """`what` is the total in words."""
+        definition = f"$E[C^2] - E[C]^2$, where $C$ is the {what} in $(0, t)$."
+        return cls(
+            dynamics, count, f"{count}_variance", Label(f"variance of the {what}", 0, definition)
+        )
 
-    def compute(given: Arguments) -> dict[str, Array]:
-        if inverted_moments.is_prepared(given):
-            return {name: inverted_moments.moments(dynamics, count, given).variance}
-        t, first, second = given["t"], mean.value(given), square.value(given)
-        found = not_negative(second - first**2)
+    @lazy
+    def _count(self) -> signed.Measure:
+        return signed.Measure(self.dynamics, self.measure)
+
+    @lazy
+    def mean(self) -> Total:
+        return Total.within(self.dynamics, self.measure)
+
+    @lazy
+    def _square(self) -> Total:
+        return Total.within(self.dynamics.derived(second_moment, self.measure), "square")
+
+    def _in_time(self, given: Arguments, plain: Array, square: Array) -> Array:
+        """`plain` is E[C²] - E[C]², and `square` is E[C²]."""
+        count = self._count
+        turnover = count.total_turnover(given, plain) if count.may_cancel(given) else 0.0
+        if not count.is_small(given):
+            return plain * jnp.where(ROUNDING * turnover**2 > PROMISED * plain, jnp.nan, 1)
+        cancels = square + turnover**2 > signed.CANCELLATION * plain
+        cancels &= given["t"].value < jnp.inf
+        return jnp.where(cancels, count.squaring(given).in_time(cancels).variance, plain)
+
+    def _growth(self, given: Arguments) -> Array:
+        if not self._count.is_small(given):
+            return jnp.array(jnp.nan)
+        return self._count.squaring(given).variance_growth()
+
+    def compute(self, arguments: Arguments) -> Values:
+        if inverted_moments.is_prepared(arguments):
+            moments = inverted_moments.moments(self.dynamics, self.measure, arguments)
+            return {self.name: moments.variance}
+        t, square = arguments["t"], self._square.value(arguments)
+        found = not_negative(square - self.mean.value(arguments) ** 2)
         if t.finite:
-            found = _in_time(measure, given, found, second)
+            found = self._in_time(arguments, found, square)
         if t.infinite:
-            endless = long_run.total(active.long_run("activity", given))[..., 0]
+            active = self.dynamics.derived(_activity, self.measure)
+            endless = long_run.total(active.long_run("activity", arguments))[..., 0]
             found = jnp.where((t.value == jnp.inf) & (endless == jnp.inf), endless, found)
-        if t.infinite and measure.may_cancel(given):
-            found = measure.in_the_long_run(given, found, "variance")
-        return {name: found + long_run.growth(t, lambda: measure.variance_growth(given))}
+        if t.infinite and self._count.may_cancel(arguments):
+            found = self._count.in_the_long_run(arguments, found, "variance")
+        return {self.name: found + long_run.growth(t, lambda: self._growth(arguments))}
 
-    def check(given: Arguments) -> None:
-        mean.traits.check(given)
-        square.traits.check(given)
+    def check(self, arguments: Arguments) -> None:
+        self.mean.check(arguments)
+        self._square.check(arguments)
 
-    def cost(given: Arguments) -> float:
-        return 2 * square.traits.cost(given)
+    def cost(self, arguments: Arguments) -> float:
+        return 2 * self._square.cost(arguments)
 
-    traits = Traits(
-        f"variance of the {what}",
-        noise=relative_noise(name, signed.NOISE),
-        failure=f"{signed.CANCELS}, or {mean.traits.failure}, or {NO_GROWTH}",
-        check=check,
-        cost=cost,
-        recipe=Recipe(dynamics, "variance", count, may_be_signed=True),
-        routes=functools.partial(inverted_moments.routes, dynamics, count),
-    )
-    doc = f"$E[C^2] - E[C]^2$, where $C$ is the {what} in $(0, t)$."
-    return Kernel(name, mean.__signature__, compute, traits, doc=doc)
+    def noise(self, arguments: Arguments, values: Values) -> Any:
+        return signed.NOISE * abs(values[self.name])
+
+    def routes(self, grid: Arguments, by: tuple[str, ...]) -> list[CheckedRoute]:
+        return inverted_moments.routes(self.dynamics, self.measure, grid, by)

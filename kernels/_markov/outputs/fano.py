@@ -1,21 +1,26 @@
 """The Fano factor of a count: the variance of its total over the mean."""
 
 import functools
+import inspect
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..._core.autodiff import Arguments, only_derivatives
-from ..._core.kernel import Kernel, Traits, relative_noise
+from ..._core.kernel import Kernel, Label, Values, lazy
+from ..._core.offers import CheckedRoute
 from ..._special.elementary import if_needed, safe
 from ..chains.description import Description
 from ..chains.graph import SparseProcess, constant, take
 from ..steady.problem import in_blocks
-from . import counting, inverted_moments, limits, long_run, signed
+from . import inverted_moments, limits, long_run, signed
+from .counting import Variance, second_moment
 from .dynamics import Dynamics
+from .means import Mean, Total
 
 # So small that a slope there is the slope at 0, and so large that the sixth power of it, times the
 # chance in `counting`, does not underflow.
@@ -61,74 +66,98 @@ def _just_above_zero(given: Arguments) -> Arguments:
     return jax.tree.map(moved, given | {"t": times})
 
 
-def fano_kernel(
-    dynamics: Dynamics,
-    count: str,
-    rate: Kernel,
-    variance: Kernel,
-    limit: Callable[[Arguments], Array],
-    first: Callable[[Arguments], Array],
-    check_limit: Callable[[Arguments], None] = lambda _: None,
-) -> Kernel:
-    """`first` is the weight of the first counted move, which is the limit where the mean is 0."""
-    mean = dynamics.cumulative(rate)
+@dataclass(frozen=True, eq=False, repr=False)
+class Fano(Kernel):
+    """`limit` gives it at t = inf. `first` is the weight of the first counted move.
 
-    def describe_excess(**block: Array) -> Description:
-        return counting.second_moment(count, dynamics.describe(**block), offset=first(block))
+    That weight is its limit wherever the mean is 0. `check_limit` has the rules of `limit`.
+    """
 
-    beyond_first = Dynamics(describe_excess, signature=dynamics.signature)
-    excess = beyond_first.cumulative(beyond_first.expected("square", ""))
+    rate: Mean
+    variance: Variance
+    limit: Callable[[Arguments], Array]
+    first: Callable[[Arguments], Array]
+    check_limit: Callable[[Arguments], None] = lambda _: None
 
-    def change_near_zero(given: Arguments, wanted: Array) -> Array:
+    name = "fano"
+    label = Label(
+        "Fano factor of the exits",
+        0,
+        "`exited_variance` over the mean number of exits in $(0, t)$, or the limit of that ratio.",
+    )
+    failure = limits.TOO_STIFF
+
+    @lazy
+    def signature(self) -> inspect.Signature:
+        return self.rate.signature
+
+    @lazy
+    def _mean(self) -> Total:
+        return Total.of(self.rate)
+
+    @lazy
+    def _excess(self) -> Total:
+        """E[C (C - first)]"""
+        dynamics, count = self.variance.dynamics, self.variance.measure
+
+        def describe(**block: Array) -> Description:
+            return second_moment(count, dynamics.describe(**block), offset=self.first(block))
+
+        return Total.within(Dynamics(describe, declared=dynamics.signature), "square")
+
+    def _change_near_zero(self, given: Arguments, wanted: Array) -> Array:
         """F - first = (E[C (C - first)] - E[C]²) / E[C], in which no leading terms cancel."""
 
         def compute() -> Array:
             near = _just_above_zero(given)
-            total = mean.value(near)
-            return excess.value(near) / safe(total > 0, total) - total
+            total = self._mean.value(near)
+            return self._excess.value(near) / safe(total > 0, total) - total
 
         return if_needed(wanted.any(), compute, jnp.zeros(wanted.shape))
 
-    def in_time(given: Arguments) -> Array:
-        total, spread = mean.value(given), variance.value(given)
-        change = only_derivatives(change_near_zero, total.shape)
-        at_zero = first(given) + change(given, total == 0)
+    def _in_time(self, given: Arguments) -> Array:
+        total, spread = self._mean.value(given), self.variance.value(given)
+        change = only_derivatives(self._change_near_zero, total.shape)
+        at_zero = self.first(given) + change(given, total == 0)
         return jnp.where(total == 0, at_zero, spread / safe(total != 0, total))
 
-    def compute(given: Arguments) -> dict[str, Array]:
-        if inverted_moments.is_prepared(given):
-            total, spread = inverted_moments.moments(dynamics, count, given)
-            at_zero = first(given) + 0 * spread  # which is NaN where the route gave up
-            return {"fano": jnp.where(total == 0, at_zero, spread / safe(total != 0, total))}
-        t = given["t"]
+    def _by_inversion(self, given: Arguments) -> Array:
+        total, spread = inverted_moments.moments(
+            self.variance.dynamics, self.variance.measure, given
+        )
+        at_zero = self.first(given) + 0 * spread  # which is NaN where the route gave up
+        return jnp.where(total == 0, at_zero, spread / safe(total != 0, total))
+
+    def compute(self, arguments: Arguments) -> Values:
+        t = arguments["t"]
+        if inverted_moments.is_prepared(arguments):
+            return {self.name: self._by_inversion(arguments)}
         if not t.finite:
-            return {"fano": limit(given)}
+            return {self.name: self.limit(arguments)}
         if not t.infinite:
-            return {"fano": in_time(given)}
-        finite = in_time(given | {"t": replace(t, value=t.or_zero, infinite=False)})
+            return {self.name: self._in_time(arguments)}
+        finite = self._in_time(arguments | {"t": replace(t, value=t.or_zero, infinite=False)})
         finite *= safe(t.value >= 0, 1.0, jnp.nan)
-        return {"fano": jnp.where(t.value == jnp.inf, limit(given), finite)}
+        return {self.name: jnp.where(t.value == jnp.inf, self.limit(arguments), finite)}
 
-    def check(given: Arguments) -> None:
-        t = given["t"]
+    def key(self, arguments: Arguments) -> str | None:
+        return self.variance.program_key("the Fano factor", arguments)
+
+    def check(self, arguments: Arguments) -> None:
+        t = arguments["t"]
         if t.finite:
-            variance.traits.check(given | {"t": replace(t, infinite=False)})
-        rate.traits.check(given)
+            self.variance.check(arguments | {"t": replace(t, infinite=False)})
+        self.rate.check(arguments)
         if t.infinite:
-            check_limit(given)
+            self.check_limit(arguments)
 
-    def cost(given: Arguments) -> float:
-        return variance.traits.cost(given) if given["t"].finite else 3 * rate.traits.cost(given)
+    def cost(self, arguments: Arguments) -> float:
+        if arguments["t"].finite:
+            return self.variance.cost(arguments)
+        return 3 * self.rate.cost(arguments)
 
-    noise = relative_noise("fano", signed.NOISE)
-    failure = mean.traits.failure
-    traits = Traits(
-        "Fano factor of the exits",
-        noise=noise,
-        failure=failure,
-        check=check,
-        cost=cost,
-        routes=variance.traits.routes,
-    )
-    doc = "`exited_variance` over the mean number of exits in $(0, t)$, or the limit of that ratio."
-    return Kernel("fano", mean.__signature__, compute, traits, doc=doc)
+    def noise(self, arguments: Arguments, values: Values) -> Any:
+        return signed.NOISE * abs(values[self.name])
+
+    def routes(self, grid: Arguments, by: tuple[str, ...]) -> list[CheckedRoute]:
+        return self.variance.routes(grid, by)

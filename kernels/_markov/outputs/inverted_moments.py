@@ -9,7 +9,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 
 from ..._core.autodiff import Arguments
-from ..._core.kernel import CheckedRoute
+from ..._core.offers import CheckedRoute
 from ..._core.parameters import ROUTE
 from .. import solving
 from ..transient.problem import Transient

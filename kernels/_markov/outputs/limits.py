@@ -1,14 +1,15 @@
 """Refusing, before any of it is solved, a chain that no route can take."""
 
 import math
+from dataclasses import replace
 
 import jax
 import numpy as np
 import scipy  # which loads scipy.sparse only if it is used
 
 from ..._core.autodiff import Arguments, shape_of
-from ..._core.kernel import standard_settings
 from ..._core.parameters import Times, is_traced, value_of
+from ..._core.precision import standard_settings
 from .. import solving
 from ..chains.batching import Chains, at_points, spread_points
 from ..chains.family import sizes_in_words
@@ -49,7 +50,14 @@ def check_dense(size: int, arguments: Arguments) -> None:
 
 def check_steady(problem: LongRun) -> None:
     chains = problem.chains
-    if chains.size > frontal.FEW_STATES and not solving.own_routes(problem):
+    if chains.stages and not chains.stages.repeat:
+        check_steady(replace(problem, chains=chains.in_last_stage()))
+    elif chains.stages and not solving.own_routes(problem):
+        raise ValueError(
+            f"the long run of a repeated schedule needs a chain of at most {MOST_DENSE:,} "
+            f"states, or half that for probability, got {chains.size:,}; ask for a finite t"
+        )
+    elif chains.size > frontal.FEW_STATES and not solving.own_routes(problem):
         raise ValueError(
             "this output needs elimination, which must take at most 1 GiB and "
             f"{_duration(frontal.LONGEST)} a point, got {frontal.memory(chains) / 2**30:.1f} GiB "
@@ -87,7 +95,7 @@ def _settles(chains: Chains, point: Arguments) -> bool:
 def check_transient(chains: Chains, t: Times, distribution: bool) -> None:
     """Try a few points spread over the grid. Any other that fails is reported as it does."""
     given = chains.arguments | {"t": t}
-    if chains.size <= CHEAP_DENSE or is_traced(given):
+    if chains.size <= CHEAP_DENSE or is_traced(given) or chains.stages:
         return
     searched = any(np.isnan(value_of(x)).any() for x in chains.arguments.values())
     if chains.size <= MOST_DENSE and not searched:

@@ -5,18 +5,20 @@ taken out of them. The chance that the wait has ended is kept too, so that rows 
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._core.autodiff import Arguments, shape_of
-from ..._core.kernel import Events, Kernel, Traits
+from ..._core.kernel import Values
 from ..._special.elementary import TINY, power_of_two
-from ..chains.batching import map_blocks
 from ..chains.generator import Process, product
+from ..chains.timetable import Timetable, Unchanging, map_timetables, process_at
 from ..transient.exponential import exponential
-from . import limits
+from . import limits, long_run
+from .dynamics import ChainOutput
 
 
 class Waiting(NamedTuple):
@@ -31,7 +33,7 @@ def _scale(exponent: Array) -> Array:
     return jnp.where(exponent > -1022, power_of_two(exponent), 0.0)
 
 
-def joined(first: Waiting, second: Waiting) -> Waiting:
+def _joined(first: Waiting, second: Waiting) -> Waiting:
     chance, exponent = product(first.chance, second.chance), first.exponent + second.exponent
     ended = first.ended + _scale(first.exponent) * (first.chance * second.ended).sum(1)
     mass = _scale(exponent) * chance.sum(1) + ended
@@ -39,48 +41,41 @@ def joined(first: Waiting, second: Waiting) -> Waiting:
     return Waiting(chance / mass[:, None] * power_of_two(-shift), exponent + shift, ended / mass)
 
 
-def waiting_for(process: Process, t: Array) -> Waiting:
+def _waiting_for(process: Process, t: Array) -> Waiting:
     """The process's reward is 1 in the states where the wait goes on."""
     generator, is_waiting = process.generator, process.rewards[:, 0]
     jumps = lax.stop_gradient(generator.exits.max(0) * t).max()
     squarings = jnp.ceil(jnp.log2(jumps + 1))
     p = exponential(generator, t * power_of_two(-squarings))
     first = Waiting(p * is_waiting, jnp.zeros(p.shape[-1]), (p * (1 - is_waiting)).sum(1))
-    return lax.fori_loop(0, squarings.astype(int), lambda _, span: joined(span, span), first)
+    return lax.fori_loop(0, squarings.astype(int), lambda _, span: _joined(span, span), first)
 
 
-def log_mean(start: Array, span: Waiting, reward: Array) -> Array:
-    scaled = (product(start[None], span.chance)[0] * reward).sum(0)
-    return jnp.log(scaled) + math.log(2) * span.exponent
+@dataclass(frozen=True, eq=False, repr=False)
+class Logarithm(ChainOutput):
+    """That of the mean of its measure. `waiting` is the reward that is 1 while the wait goes on."""
 
+    waiting: str
 
-def _logarithm(mean: Kernel, tail: Kernel) -> Kernel:
-    name = f"log_{mean.name}"
+    def compute(self, arguments: Arguments) -> Values:
+        own, waiting = (self.dynamics.chains(x, arguments) for x in (self.measure, self.waiting))
 
-    def compute(given: Arguments) -> dict[str, Array]:
-        own, waiting = (x.traits.recipe.chains(given) for x in (mean, tail))
+        def block(table: Timetable | Unchanging, t: Array) -> Array:
+            def piece(stage: Any, duration: Array) -> Waiting:
+                return _waiting_for(process_at(waiting, table, stage).dense(), duration)
 
-        def build(block: Arguments) -> Process:
-            process = waiting.build(block)
-            rewards = jnp.broadcast_arrays(process.rewards, own.build(block).rewards)
-            return process._replace(rewards=jnp.concatenate(rewards, 1))
+            span = table.between(0 * t, t, piece, _joined)
+            start = process_at(own, table, 0).dense().start
+            reward = process_at(own, table, table.stage_at(t)).dense().rewards[:, 0]
+            scaled = (product(start[None], span.chance)[0] * reward).sum(0)
+            return jnp.log(scaled) + math.log(2) * span.exponent
 
-        def solve(process: Process, t: Array) -> Array:
-            return log_mean(process.start, waiting_for(process, t), process.rewards[:, 1])
-
-        t, shape = given["t"], shape_of(given)
-        found = map_blocks(waiting._replace(build=build), solve, shape, t.or_zero).reshape(shape)
+        t, shape = arguments["t"], shape_of(arguments)
+        found = map_timetables(own, block, shape, t.or_zero).reshape(shape)
         if t.infinite:
-            found = jnp.where(t.value == jnp.inf, jnp.log(mean.value(given)), found)
-        return {name: found}
+            limit = long_run.mean(self.dynamics.long_run(self.measure, arguments))[..., 0]
+            found = jnp.where(t.value == jnp.inf, jnp.log(limit), found)
+        return {self.name: found}
 
-    def check(given: Arguments) -> None:
-        limits.check_dense(mean.traits.recipe.chains(given).size, given)
-
-    return Kernel(name, mean.__signature__, compute, Traits(name, check=check))
-
-
-def with_logarithms(events: Events, output: Kernel) -> Events:
-    """`output` is the kernel that has these events."""
-    density, tail = events.exactly or output, events.beyond or output
-    return events._replace(logarithms=(_logarithm(density, tail), _logarithm(tail, tail)))
+    def check(self, arguments: Arguments) -> None:
+        limits.check_dense(self.dynamics.chains(None, arguments).size, arguments)

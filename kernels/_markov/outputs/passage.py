@@ -1,8 +1,7 @@
 """First passage to a set of states, on a chain in which that set is one absorbing state."""
 
-import functools
-from collections.abc import Callable
-from dataclasses import replace
+import inspect
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -12,16 +11,19 @@ import scipy  # which loads scipy.sparse only if it is used
 from jax import Array
 
 from ..._core.autodiff import Arguments
-from ..._core.kernel import Events, Kernel, Traits
+from ..._core.kernel import Kernel, Label, Values, lazy
 from ..._core.memory import kept_with_first_argument
+from ..._core.offers import Events
 from ..._special.elementary import safe
 from .. import solving
 from ..chains.description import Description
 from ..chains.graph import Graph, SparseProcess, adjacency, constant, take
 from ..steady.problem import LongRun, in_blocks
+from ..transient.uniformisation import is_large
 from . import limits, long_run
-from .dynamics import Dynamics, Recipe
-from .logarithms import with_logarithms
+from .dynamics import ChainOutput, Dynamics, Staging
+from .logarithms import Logarithm
+from .means import Mean
 
 
 class _Stopped(NamedTuple):
@@ -80,6 +82,82 @@ def _variance(process: SparseProcess) -> Array:
     return jnp.where(finite, mean * (2 * further - mean), jnp.inf + mean)
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class PassageChance(Mean):
+    """The chance that a passage time is over, or that it is not, to which times can be fitted.
+
+    `density` and `waiting` are the rewards for the time's density and tail. If the target
+    `is_merged`, it is the chain's last state.
+    """
+
+    density: str = ""
+    waiting: str = ""
+    is_merged: bool = False
+
+    def is_monotone(self, arguments: Arguments) -> bool:
+        return not is_large(self.dynamics.transient(self.measure, False, (), arguments))
+
+    def _has_other_end(self, given: Arguments) -> bool:
+        """Whether the chain has a state from which no path leads to the target."""
+        if not self.is_merged:
+            return False
+        reals = dict.fromkeys(self.dynamics.signature.parameters, np.ones(()))
+        graph = self.dynamics.outline(reals | given).graph
+        backwards = adjacency(graph.size, graph.targets, graph.sources)
+        search = scipy.sparse.csgraph.breadth_first_order
+        return search(backwards, graph.size - 1, return_predecessors=False).size < graph.size
+
+    @lazy
+    def events(self) -> Events:
+        """One less the chance of having arrived would lose a small chance of waiting."""
+
+        def logarithm(measure: str) -> Kernel:
+            return Logarithm(self.dynamics, measure, "logarithm", Label("logarithm"), self.waiting)
+
+        label = Label(self.label.long_name.replace("of having", "of not having"))
+        tail = None if self.measure == self.waiting else Mean.of(self.dynamics, self.waiting, label)
+        # The model's transform, if it has one, is not that of the density.
+        density = Mean.of(replace(self.dynamics, transform=None), self.density, Label("density"))
+        logarithms = logarithm(self.density), logarithm(self.waiting)
+        return Events("t", density, tail, logarithms, self._has_other_end)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MeanPassage(ChainOutput):
+    """The mean of a passage time: the total, over all time, of the reward for waiting."""
+
+    @lazy
+    def signature(self) -> inspect.Signature:
+        return self.dynamics.signature
+
+    def _pose(self, arguments: Arguments) -> LongRun:
+        return self.dynamics.long_run(self.measure, arguments)
+
+    def compute(self, arguments: Arguments) -> Values:
+        return {self.name: long_run.total(self._pose(arguments))[..., 0]}
+
+    def check(self, arguments: Arguments) -> None:
+        self.dynamics.check(arguments)
+        limits.check_steady(self._pose(arguments))
+
+    def cost(self, arguments: Arguments) -> float:
+        return solving.cost(self._pose(arguments))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PassageVariance(MeanPassage):
+    """Its variance, which needs constant rates."""
+
+    def _pose(self, arguments: Arguments) -> LongRun:
+        return long_run.of_occupation(self.dynamics.chains(self.measure, arguments))
+
+    def compute(self, arguments: Arguments) -> Values:
+        return {self.name: in_blocks(self._pose(arguments).chains, _variance)}
+
+    def under(self, schedule: Staging) -> None:
+        return None
+
+
 class Passage:
     """The kernels of the time T until a chain first enters one of its targets."""
 
@@ -87,79 +165,36 @@ class Passage:
         self, dynamics: Dynamics, target: str, what: str, time: str, waiting: str = ""
     ) -> None:
         """`what` is the target in words. `time` and `waiting` name the mean of T, and P(T > t)."""
-        self.what, self.time = what, time
-        self.names = f"reached_{target}", waiting or f"not_reached_{target}", f"{time}_pdf"
-        self.stopped = dynamics.derived(functools.partial(_until, target, self.names))
-        doc = f"The flow into {what} of the paths that have not been there before."
-        long_name = f"density of the time to reach {what}"
-        self.density = self.stopped.expected(self.names[2], long_name, -1, doc=doc)
+        self._what, self._time = what, time
+        names = f"reached_{target}", waiting or f"not_reached_{target}", f"{time}_pdf"
+        self._reached, self._waiting, self._density = names
+        self._stopped = dynamics.derived(_until, target, names)
 
-    def _events(self, output: Kernel, beyond: Kernel | None) -> Events:
-        events = Events("t", self.density, beyond, has_other_end=self._has_other_end)
-        return with_logarithms(events, output)
-
-    def _has_other_end(self, given: Arguments) -> bool:
-        """Whether the chain has a state from which no path leads to the target."""
-        assert self.stopped.signature is not None
-        reals = dict.fromkeys(self.stopped.signature.parameters, np.ones(()))
-        graph = self.stopped.outline(reals | given).graph
-        backwards = adjacency(graph.size, graph.targets, graph.sources)
-        search = scipy.sparse.csgraph.breadth_first_order
-        return search(backwards, graph.size - 1, return_predecessors=False).size < graph.size
+    def _chance(self, measure: str, label: Label) -> Kernel:
+        rewards = {"density": self._density, "waiting": self._waiting}
+        return PassageChance.of(self._stopped, measure, label, is_merged=True, **rewards)
 
     def reached(self) -> Kernel:
-        doc = f"The probability of having reached {self.what} by the time t."
-        long_name = f"probability of having reached {self.what}"
-        found = self.stopped.expected(self.names[0], long_name, doc=doc, monotone=True)
-        # One less this would lose a small chance of waiting.
-        waiting = self.waiting(f"probability of not having reached {self.what}")
-        return found.with_traits(events=self._events(found, waiting))
+        definition = f"The probability of having reached {self._what} by the time t."
+        label = Label(f"probability of having reached {self._what}", 0, definition)
+        return self._chance(self._reached, label)
 
     def waiting(self, long_name: str) -> Kernel:
-        doc = f"The probability of not having reached {self.what} by the time t."
-        found = self.stopped.expected(self.names[1], long_name, doc=doc, monotone=True)
-        return found.with_traits(events=self._events(found, None))
+        definition = f"The probability of not having reached {self._what} by the time t."
+        return self._chance(self._waiting, Label(long_name, 0, definition))
+
+    def density(self) -> Kernel:
+        definition = f"The flow into {self._what} of the paths that have not been there before."
+        label = Label(f"density of the time to reach {self._what}", -1, definition)
+        return Mean.of(self._stopped, self._density, label)
+
+    def _label(self, long_name: str, time_power: int) -> Label:
+        return Label(long_name, time_power, f"The {long_name}; inf if that may never happen.")
 
     def mean(self) -> Kernel:
-        traits = Traits(
-            f"mean time to reach {self.what}",
-            1,
-            recipe=Recipe(self.stopped, "passage", self.names[1]),
-        )
-        pose = functools.partial(self.stopped.long_run, self.names[1])
-        return self._moment(
-            self.time, traits, pose, lambda problem: long_run.total(problem)[..., 0]
-        )
+        label = self._label(f"mean time to reach {self._what}", 1)
+        return MeanPassage(self._stopped, self._waiting, self._time, label)
 
     def variance(self) -> Kernel:
-        def pose(arguments: Arguments) -> LongRun:
-            return long_run.of_occupation(self.stopped.chains(self.names[1], arguments))
-
-        traits = Traits(f"variance of the time to reach {self.what}", 2)
-        return self._moment(
-            f"{self.time}_variance", traits, pose, lambda x: in_blocks(x.chains, _variance)
-        )
-
-    def _moment(
-        self,
-        name: str,
-        traits: Traits,
-        pose: Callable[[Arguments], LongRun],
-        solve: Callable[[LongRun], Array],
-    ) -> Kernel:
-        def check(arguments: Arguments) -> None:
-            self.stopped.check(arguments)
-            limits.check_steady(pose(arguments))
-
-        def compute(arguments: Arguments) -> dict[str, Array]:
-            return {name: solve(pose(arguments))}
-
-        assert self.stopped.signature is not None
-        traits = replace(
-            traits,
-            check=check,
-            cost=lambda given: solving.cost(pose(given)),
-            failure=limits.TOO_STIFF,
-        )
-        doc = f"The {traits.long_name}; inf if that may never happen."
-        return Kernel(name, self.stopped.signature, compute, traits, doc=doc)
+        label = self._label(f"variance of the time to reach {self._what}", 2)
+        return PassageVariance(self._stopped, self._waiting, f"{self._time}_variance", label)

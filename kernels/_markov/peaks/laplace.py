@@ -16,7 +16,7 @@ from ..route import Route
 from ..transient.inversion import samples
 from ..transient.inversion.contour import SPAN, Contour
 from .problem import PeakSearch
-from .search import Curve, Window, find_peak
+from .search import Trajectory, Window, find_peak
 
 # The times sampled in a window that ends at 1, at 16 an octave.
 _TIMES = SPAN ** (np.arange(-32, 1) / 33)
@@ -152,7 +152,7 @@ class _Inverse:
 def _solve(problem: PeakSearch) -> Peak:
     inverse = _Inverse(problem)
     zero = jnp.zeros_like(inverse.limit)
-    curve = Curve(
+    curve = Trajectory(
         Sample(zero, zero, zero + 1),  # it rises from 0
         inverse.next_window,
         inverse.refine,

@@ -36,7 +36,7 @@ class Window(NamedTuple):
     error: Real = 0.0  # a bound on that of the values
 
 
-class Curve(NamedTuple):
+class Trajectory(NamedTuple):
     """The expected reward of a block of chains, as a route gives it."""
 
     start: Sample  # at t = 0
@@ -60,7 +60,11 @@ class _Scan(NamedTuple):
 
 
 def _track(
-    trackers: PeakTracker, window: Window, curve: Curve, prominence: Array, ceiling: Array | None
+    trackers: PeakTracker,
+    window: Window,
+    curve: Trajectory,
+    prominence: Array,
+    ceiling: Array | None,
 ) -> PeakTracker:
     def take(trackers: PeakTracker, sample: Sample) -> tuple[PeakTracker, None]:
         least = prominence
@@ -73,7 +77,7 @@ def _track(
     return lax.scan(take, trackers, window.samples, unroll=loops.unrolled(long_turns=True))[0]
 
 
-def _scan(curve: Curve, prominence: Array, ceiling: Array | None) -> _Scan:
+def _scan(curve: Trajectory, prominence: Array, ceiling: Array | None) -> _Scan:
     """Track the peaks below a ceiling. Without one, stop at the first proof of any peak."""
     limit, only_existence = curve.limit, ceiling is None
 
@@ -113,7 +117,7 @@ def _scan(curve: Curve, prominence: Array, ceiling: Array | None) -> _Scan:
     return scan._replace(gave_up=scan.gave_up | ~scan.decided)
 
 
-def _existence(curve: Curve, prominence: Array) -> Peak:
+def _existence(curve: Trajectory, prominence: Array) -> Peak:
     scan = _scan(curve, prominence, None)
     found = scan.trackers.found[0] | scan.exceeds_limit
     is_in_doubt = ~found & scan.trackers.found[-1]
@@ -121,14 +125,14 @@ def _existence(curve: Curve, prominence: Array) -> Peak:
     return Peak(answer, answer)
 
 
-def _best_below(curve: Curve, prominence: Array, ceiling: Array) -> tuple[PeakTracker, Array]:
+def _best_below(curve: Trajectory, prominence: Array, ceiling: Array) -> tuple[PeakTracker, Array]:
     scan = _scan(curve, prominence, ceiling)
     strict, lenient = (jax.tree.map(lambda x, i=i: x[..., i, :], scan.trackers) for i in (0, -1))
     trackers_disagree = strict.bracket[1].x != lenient.bracket[1].x
     return strict, scan.gave_up | trackers_disagree
 
 
-def find_peak(curve: Curve, prominence: Array, asks_for: str) -> Peak:
+def find_peak(curve: Trajectory, prominence: Array, asks_for: str) -> Peak:
     """The answer to a `PeakSearch` for a block, whose `prominence` is [chain]."""
     if asks_for == "existence":
         return _existence(curve, prominence)

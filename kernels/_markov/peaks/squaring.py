@@ -18,7 +18,7 @@ from ..transient.exponential import exponential, exponential_cost, square
 from ..transient.paired import expected_rewards
 from ..transient.problem import MOST_DENSE
 from .problem import PeakSearch
-from .search import Curve, Window, find_peak
+from .search import Trajectory, Window, find_peak
 
 # Samples are at most 6% apart. The first are an eighth of the fastest stay apart.
 _PER_OCTAVE, _FIRST_STEP = 16, 1 / 8
@@ -48,7 +48,7 @@ def _has_settled(rung: Array, p: Array) -> Array:
     return ~moves.any()
 
 
-def _curve(process: Process) -> Curve:
+def _curve(process: Process) -> Trajectory:
     generator, start, rewards = process
 
     def next_window(number: Array, ladder: _Ladder) -> tuple[_Ladder, Window]:
@@ -79,7 +79,7 @@ def _curve(process: Process) -> Curve:
     rung = jax.jvp(lambda h: exponential(generator, h), (step,), (step,))
     value, slope = (product(start[None], r)[0, 0] for r in (rewards, generator.times(rewards)))
     zero = jnp.zeros_like(step)
-    return Curve(
+    return Trajectory(
         Sample(zero, value, slope),
         next_window,
         functools.partial(chandrupatla, sample),

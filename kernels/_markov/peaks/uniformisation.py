@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.kernel import EVERY_POINT
+from ..._core.offers import EVERY_POINT
 from ..._core.parameters import value_of
 from ..._search.peaks import Peak, cancellation_noise
 from ..._search.roots import Sample, chandrupatla
@@ -25,7 +25,7 @@ from ..route import Route
 from ..transient import poisson_sum, uniformisation
 from . import laplace
 from .problem import PeakSearch
-from .search import Curve, Window, find_peak
+from .search import Trajectory, Window, find_peak
 
 # The times sampled, as numbers of jumps: 5% apart, from well before the first jump to ten times the
 # most steps, by when a chain must have settled.
@@ -43,7 +43,7 @@ _NEARLY_ALL = 0.98
 _TYPICAL_STEPS = 1e4
 
 
-def _whole_curve(process: SparseProcess, rate: Array, most: float) -> Curve:
+def _whole_curve(process: SparseProcess, rate: Array, most: float) -> Trajectory:
     """Its times are numbers of jumps."""
 
     def samples(jumps: Array) -> Sample:
@@ -58,7 +58,7 @@ def _whole_curve(process: SparseProcess, rate: Array, most: float) -> Curve:
     scanned = samples(jnp.asarray(_JUMPS)[:, None])
     has_settled = ~jnp.isnan(scanned.value).any(0)
     window = Window(jax.tree.map(lambda x: x[1:], scanned), jnp.where(has_settled, 0.0, jnp.inf))
-    return Curve(
+    return Trajectory(
         jax.tree.map(lambda x: x[0], scanned),
         lambda _, state: (state, window),
         functools.partial(chandrupatla, sample),
@@ -66,7 +66,7 @@ def _whole_curve(process: SparseProcess, rate: Array, most: float) -> Curve:
     )
 
 
-def _early_curve(process: SparseProcess, rate: Array, limit: Array) -> Curve:
+def _early_curve(process: SparseProcess, rate: Array, limit: Array) -> Trajectory:
     """It has no slopes, and nothing to refine."""
 
     def next_window(number: Array, state: Any) -> tuple[Any, Window]:
@@ -76,7 +76,9 @@ def _early_curve(process: SparseProcess, rate: Array, limit: Array) -> Curve:
         return state, Window(samples, jnp.array(jnp.inf))
 
     start = Sample(*(jnp.zeros_like(limit) for _ in Sample._fields))
-    return Curve(start, next_window, lambda *x: x[0], most_windows=len(_EARLY_JUMPS), limit=limit)
+    return Trajectory(
+        start, next_window, lambda *x: x[0], most_windows=len(_EARLY_JUMPS), limit=limit
+    )
 
 
 def _solve(problem: PeakSearch) -> Peak:

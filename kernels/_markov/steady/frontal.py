@@ -22,7 +22,7 @@ from ..chains.graph import Graph, SparseProcess, constant, take
 from ..route import Route
 from .classes import Classes, closed_classes
 from .ordering import least_area, ordering, slots
-from .problem import MOST_DENSE, Limit, LongRun, in_blocks
+from .problem import MOST_FOR_GTH, Limit, LongRun, in_blocks
 
 # A pivot leaves at no less than this rate, in units of its fastest. Only where zero rates have cut
 # the graph can it be slower, and a time within 1e20 of the inverse is then not to be trusted.
@@ -218,7 +218,7 @@ def is_affordable(chains: Chains) -> bool:
 
 ROUTE = Route[LongRun](
     "frontal",
-    applies=lambda problem: problem.chains.size > MOST_DENSE and is_affordable(problem.chains),
+    applies=lambda problem: problem.chains.size > MOST_FOR_GTH and is_affordable(problem.chains),
     cost=lambda problem: cost(problem.chains),
     solve=lambda problem: in_blocks(problem.chains, _solve_block, _entries(problem.chains)),
 )

@@ -13,7 +13,7 @@ from ..._special.elementary import Pair, safe
 from ..chains.generator import product
 from ..chains.graph import SparseProcess
 from ..route import Route
-from .problem import MOST_DENSE, Limit, LongRun, in_blocks
+from .problem import MOST_FOR_GTH, Limit, LongRun, in_blocks
 
 
 def eliminate(rates: Array, start: Array) -> Pair:
@@ -54,7 +54,7 @@ def _solve_block(chains: SparseProcess) -> Limit:
 
 ROUTE = Route[LongRun](
     "gth",
-    applies=lambda problem: problem.chains.size <= MOST_DENSE,
+    applies=lambda problem: problem.chains.size <= MOST_FOR_GTH,
     cost=lambda problem: 300.0 + 3 * problem.chains.size**3,  # each pivot updates the whole matrix
     solve=lambda problem: in_blocks(problem.chains, _solve_block),
 )

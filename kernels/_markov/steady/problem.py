@@ -15,7 +15,7 @@ from ..route import Problem
 T = TypeVar("T")
 
 # Up to this many states, dense elimination is the quicker.
-MOST_DENSE = 24
+MOST_FOR_GTH = 24
 
 # Larger chains go in blocks of about this many states in all, whose fronts then stay in cache.
 _BLOCK_STATES = 512
@@ -38,6 +38,6 @@ class Limit(NamedTuple):
 def in_blocks(chains: Chains, solve: Callable[[SparseProcess], T], entries: float = 0) -> T:
     """Solve blocks of a size that suits elimination. Arrays [chain, ...] become [*shape, ...]."""
     shape = shape_of(chains.arguments)
-    most = max(_BLOCK_STATES // chains.size, 1) if chains.size > MOST_DENSE else 0
+    most = max(_BLOCK_STATES // chains.size, 1) if chains.size > MOST_FOR_GTH else 0
     found = map_blocks(chains.as_sparse(), solve, shape, most=most, entries=entries)
     return jax.tree.map(lambda x: x.reshape(shape + x.shape[1:]), found)

@@ -1,12 +1,21 @@
 """Expected rewards from their Laplace transform, which a banded chain yields in O(N) steps.
 
+The sorted times are cut into windows, and each window has nodes s[j] of its own. Within it,
+
+    f(t)    = Σ u[j](t) Re(s[j] F(s[j])) + v[j](t) Im(s[j] F(s[j])),                           (1)
+    |error| ≤ Σ e[i] |z[i] F(z[i])|,                                                           (2)
+
+for points z[i] on the edge of the sector that holds the poles. Other weights give t f'(t) in the
+same way. `inversion/contour.py` finds u, v and e, which do not depend on the chain.
+
 This wins where matrices cost N³ a chain: a point is one dot product of fixed length, whatever N and
 however the times are spaced. But its error is relative to the curve's largest values, and poles may
-lie outside the contour. So it bounds its own error, and gives NaN where that is too large.
+lie outside the sector. So the result is NaN wherever (2) is too large, or a pole might be outside.
 """
 
 import functools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +27,7 @@ from ..chains.generator import Process, add
 from ..route import Route
 from .inversion import samples, windows
 from .inversion.samples import TOLERANCE, Samples
+from .inversion.windows import Rule, Windows
 from .problem import Transient
 
 # Each window adds to the compile time.
@@ -35,7 +45,8 @@ def _applies(problem: Transient) -> bool:
     if problem.wanted is None or not (problem.transform and problem.reward):
         return False
     t = problem.t.value.ravel()
-    if not problem.shares_times or len(problem.derivatives) > 1 or (t[1:] < t[:-1]).any():
+    is_sorted = not (t[1:] < t[:-1]).any()
+    if not problem.shares_times or not is_sorted or len(problem.derivatives) > 1:
         return False
     count = len(windows.cuts(t)) - 1
     return 0 < count <= _MOST_WINDOWS and samples.in_range(t, *problem.chains.arguments.values())
@@ -51,83 +62,123 @@ def _cost(problem: Transient) -> float:
     return _NODE_PRODUCT * nodes + each_chain / t.size
 
 
-def _prepare(problem: Transient) -> windows.Windows | None:
+def _prepare(problem: Transient) -> Windows | None:
     assert problem.transform is not None
-    slopes = "t" in problem.derivatives
+    with_slopes = "t" in problem.derivatives
     from_zero = problem.transform.from_zero(**problem.chains.arguments)
-    rule = samples.choose_contour(problem, slopes or not from_zero)
-    rules = (rule, rule.for_slopes) if slopes else (rule,)
-    return windows.cut(rules, problem.t.value.tobytes(), problem.chains.size, from_zero)
+    contour = samples.choose_contour(problem, fine=with_slopes or not from_zero)
+    times = problem.t.value.tobytes()
+    return windows.cut(contour, with_slopes, times, problem.chains.size, from_zero)
 
 
-def _in_window(
-    cut: windows.Windows, number: int, parts: Array, bounds: list[Array], logs: Array, steep: bool
-) -> list[Array]:
-    """f at a window's times, and then t f' if that is wanted, as [chain, time]."""
-    factors = cut.factors[0][number]
-    # Checking the Chebyshev points is quicker, but then a window fails as a whole.
-    checked = len(factors) if steep else 1
-    y = _within_tolerance(functools.reduce(jnp.dot, factors[:checked], parts), bounds[0], logs)
-    y = functools.reduce(jnp.dot, factors[checked:], y)
-    if len(cut.factors) == 1:
-        return [y]
-    # The slope's allowance needs only the size of f, which spares f if that is not wanted.
-    size = (parts @ cut.rough).min(1, keepdims=True) if cut.owners is None else y
-    slope = functools.reduce(jnp.dot, cut.factors[1][number], parts)
-    return [y, _slope_within_tolerance(slope, bounds[1], size)]
+class _Terms(NamedTuple):
+    """(1) and (2) for the times that one matrix serves: those of one window, or of all."""
+
+    parts: Array  # [chain, part]: the real and then the imaginary parts of s F(s)
+    factors: list[Array]  # matrices whose product is [part, time]: u and then v
+    bound: Array  # [chain, time], or [chain, 1] for one window
+
+    @property
+    def sum(self) -> Array:
+        return functools.reduce(jnp.dot, self.factors, self.parts)
 
 
-def _with_error(cut: windows.Windows, number: int, parts: Array, bound: Array) -> list[Array]:
-    y = functools.reduce(jnp.dot, cut.factors[0][number], parts)
-    return [y, jnp.broadcast_to(bound, y.shape)]
+def _sample(problem: Transient, cut: Windows) -> Samples:
+    assert problem.transform is not None
+    s, chain = cut.nodes, samples.with_node_axis(problem)
+    rational = problem.transform.rational(problem.reward, s, cut.from_zero, **chain)
+    if problem.integrated:  # the integral of f has the transform F(s) / s
+        rational = rational._replace(numerator=tuple(x / s for x in rational.numerator))
+    edge_points, window_count = cut.values.errors.shape
+    return Samples(rational, problem.chain_shape, window_count, edge_points)
+
+
+def _terms(cut: Windows, rule: Rule, transform: Samples) -> list[_Terms]:
+    bounds = transform.sizes @ rule.errors  # (2), as [chain, window]
+    if cut.window_of_time is not None:
+        return [_Terms(transform.parts(), rule.factors[0], bounds[:, cut.window_of_time])]
+    own = [slice(window, window + 1) for window in range(len(rule.factors))]
+    return [
+        _Terms(transform.parts(window), factors, bounds[:, window])
+        for window, factors in zip(own, rule.factors, strict=True)
+    ]
+
+
+def _at_all_times(cut: Windows, pieces: list[Array]) -> Array:
+    """[chain, time], with zeros at any times that no matrix serves."""
+    before, after = (jnp.zeros((len(pieces[0]), count)) for count in cut.margins)
+    return jnp.concatenate([before, *pieces, after], 1)
+
+
+def _checked_values(terms: _Terms, log_parameters: Array, is_steep: bool) -> Array:
+    """f, or NaN. The first factor gives f at Chebyshev points, and any second one interpolates.
+
+    Checking those few points is quicker, but then a window fails as a whole. So a steep reward,
+    which often fails at a window's first times alone, is checked at every time.
+    """
+    checked_after = len(terms.factors) if is_steep else 1
+    f = functools.reduce(jnp.dot, terms.factors[:checked_after], terms.parts)
+    f = _within_tolerance(f, terms.bound, log_parameters)
+    return functools.reduce(jnp.dot, terms.factors[checked_after:], f)
+
+
+def _checked_slopes(cut: Windows, terms: _Terms, values: Array) -> Array:
+    """t f', or NaN. Its allowance needs only the size of f, which spares f if it is unwanted."""
+    size = values
+    if cut.window_of_time is None:
+        size = (terms.parts @ cut.few_values).min(1, keepdims=True)
+    return _slope_within_tolerance(terms.sum, terms.bound, size)
+
+
+def _values_with_errors(cut: Windows, all_terms: list[_Terms], t: Array) -> Array:
+    """[chain, time, 2]: f and its bound, unchecked. Only chains that start from zero are asked."""
+    values = [terms.sum for terms in all_terms]
+    bounds = [jnp.broadcast_to(x.bound, f.shape) for x, f in zip(all_terms, values, strict=True)]
+    return jnp.stack([jnp.where(t > 0, _at_all_times(cut, y), 0.0) for y in (values, bounds)], -1)
 
 
 def _solve(problem: Transient) -> Array:
     assert problem.transform is not None
-    cut: windows.Windows = problem.prepared
-    s, chain, shape = cut.nodes, samples.with_node_axis(problem), problem.chain_shape
-    rational = problem.transform.rational(problem.reward, s, cut.from_zero, **chain)
-    if problem.integrated:
-        rational = rational._replace(numerator=tuple(x / s for x in rational.numerator))
-    edge_points, count = cut.errors[0].shape
-    transform = Samples(rational, shape, count, edge_points)
-    logs = transform.rows(add(jnp.log(safe(x > 0, x)) for x in chain.values()))
-    bounds = [transform.sizes @ errors for errors in cut.errors]
+    cut: Windows = problem.prepared
+    shape, t = problem.chain_shape, problem.t.or_zero.ravel()
+    transform = _sample(problem, cut)
+    all_terms = _terms(cut, cut.values, transform)
+    if problem.with_error:
+        return interleave(_values_with_errors(cut, all_terms, t), shape, problem.time_shape)
 
-    pieces, steep = [], problem.reward in problem.transform.steep
-    for number in range(len(cut.factors[0])):
-        own = slice(number, number + 1) if cut.owners is None else slice(None)
-        own_bounds = [x[:, own if cut.owners is None else cut.owners] for x in bounds]
-        parts = transform.parts(own)
-        if problem.with_error:
-            pieces.append(_with_error(cut, number, parts, own_bounds[0]))
-        else:
-            pieces.append(_in_window(cut, number, parts, own_bounds, logs, steep))
-    before, after = (jnp.zeros((len(logs), count)) for count in cut.margins)
-    joined = [jnp.concatenate([before, *x, after], 1) for x in zip(*pieces, strict=True)]
-    t = problem.t.or_zero.ravel()
-    if problem.with_error:  # which is asked only of chains that start from zero
-        both = jnp.stack([jnp.where(t > 0, y, 0.0) for y in joined], -1)
-        return interleave(both, shape, problem.time_shape)
+    parameters = samples.with_node_axis(problem).values()
+    log_parameters = transform.rows(add(jnp.log(safe(x > 0, x)) for x in parameters))
+    is_steep = problem.reward in problem.transform.steep
+    pieces = [_checked_values(terms, log_parameters, is_steep) for terms in all_terms]
+    f = _at_all_times(cut, pieces)
 
     # No window has t = 0, where the start gives the value and the slope.
-    values, *slopes = joined
-    fixed = lax.stop_gradient(t)
-    if slopes or not cut.from_zero:
-        first, rise = map_blocks(problem.dense_chains, _at_start, shape, most=math.prod(shape))
-        values = jnp.where(fixed > 0, values, first)
-    elif cut.owners is not None:
-        values = jnp.where(fixed > 0, values, 0.0)
-    if slopes:
-        values += (t - fixed) * jnp.where(fixed > 0, slopes[0] / safe(fixed > 0, fixed), rise)
-    return interleave(values, shape, problem.time_shape)
+    t_fixed = lax.stop_gradient(t)
+    is_later = t_fixed > 0
+    if cut.slopes is not None or not cut.from_zero:
+        f_0, slope_0 = map_blocks(problem.dense_chains, _at_start, shape, most=math.prod(shape))
+        f = jnp.where(is_later, f, f_0)
+    elif cut.window_of_time is not None:
+        f = jnp.where(is_later, f, 0.0)
+
+    # The weights are constants, so f has no derivative by t. Adding (t - t) f' gives it one.
+    if cut.slopes is not None:
+        both = zip(_terms(cut, cut.slopes, transform), pieces, strict=True)
+        t_slope = _at_all_times(
+            cut, [_checked_slopes(cut, terms, values) for terms, values in both]
+        )
+        f += (t - t_fixed) * jnp.where(is_later, t_slope / safe(is_later, t_fixed), slope_0)
+    return interleave(f, shape, problem.time_shape)
 
 
 def _at_start(process: Process) -> Pair:
     """f(0) and f'(0), as [chain, 1]."""
     generator, start, rewards = process
-    first, rise = ((start[:, None] * r).sum(0).T for r in (rewards, generator.times(rewards)))
-    return first, rise
+
+    def mean_of(reward: Array) -> Array:
+        return (start[:, None] * reward).sum(0).T
+
+    return mean_of(rewards), mean_of(generator.times(rewards))
 
 
 def _slope_within_tolerance(slope: Array, bound: Array, allowance: Array) -> Array:
@@ -137,18 +188,20 @@ def _slope_within_tolerance(slope: Array, bound: Array, allowance: Array) -> Arr
 
 
 @jax.custom_jvp
-def _within_tolerance(y: Array, bound: Array, logs: Array) -> Array:
-    """y, or NaN. `logs` is the sum of the parameters' logarithms, so its slope by x is 1 / x.
+def _within_tolerance(f: Array, bound: Array, log_parameters: Array) -> Array:
+    """f, or NaN. A derivative by a parameter x is checked too, with the allowance f / x.
 
-    A parameter that is 0 is left out of that sum: a slope by it must be right relative to itself.
+    `log_parameters` is the sum of the parameters' logarithms, so its derivative is that 1 / x. A
+    parameter that is 0 is left out of the sum: a slope by it must be right relative to itself.
     """
-    return jnp.where(bound <= TOLERANCE * y + _NEGLIGIBLE, jnp.maximum(y, 0), jnp.nan)
+    return jnp.where(bound <= TOLERANCE * f + _NEGLIGIBLE, jnp.maximum(f, 0), jnp.nan)
 
 
 @_within_tolerance.defjvp
 def _within_tolerance_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Pair:
-    y, (slope, bound, inverse) = _within_tolerance(*primals), tangents
-    return y, _slope_within_tolerance(slope, bound, y * inverse)
+    f = _within_tolerance(*primals)
+    slope, bound_of_slope, per_parameter = tangents
+    return f, _slope_within_tolerance(slope, bound_of_slope, f * per_parameter)
 
 
 ROUTE = Route("laplace", _applies, _cost, _solve, may_give_up=True, prepare=_prepare)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._bounded.box import Box
 from ...kernels._core.autodiff import Arguments
-from ...kernels._core.kernel import IS_ENTRY, SEEN, SINCE
+from ...kernels._core.offers import IS_ENTRY, SEEN, SINCE
 from ...kernels._core.parameters import Count, Times
 from ..curve import program
 from ..edges import Edges
@@ -91,10 +91,10 @@ class Values:
         return np.log(values), slopes / values[:, None]
 
 
-class Height(NamedTuple):
+class Evaluation(NamedTuple):
     value: float
     gradient: np.ndarray
-    scatter: np.ndarray  # the sum of the squared scores, which is roughly the information
+    information: np.ndarray  # the diagonal of Fisher's, estimated by the sum of the squared scores
     is_possible: bool  # whether every row has a chance
     least: float  # the logarithm of the smallest of those chances
 
@@ -104,14 +104,14 @@ class LogLikelihood:
         self.parts, self.box = [Values(term, box, largest) for term in terms], box
         times = [term.known for term in terms if "t" in term.known]
         times += [known | {"t": known[SINCE]} for known in times if SINCE in known]
-        kinks = terms[0].kernel.traits.kinks if terms else None
+        kinks = terms[0].kernel.kinks if terms else None
         self.edges = Edges.of(kinks, box, times)
         self._log_floor = _LOG_FLOOR if any(x.is_logarithm for x in terms) else np.log(_FLOOR)
         self._at = functools.lru_cache(maxsize=8)(self._compute)
 
-    def _compute(self, place: bytes) -> Height:
+    def _compute(self, place: bytes) -> Evaluation:
         x = np.frombuffer(place)
-        total, gradient, scatter, is_possible = 0.0, np.zeros(x.size), np.zeros(x.size), True
+        total, gradient, information, is_possible = 0.0, np.zeros(x.size), np.zeros(x.size), True
         least = 0.0
         for part in self.parts:
             (logs, scores), weights = part.logarithms(x), part.term.weights
@@ -119,20 +119,20 @@ class LogLikelihood:
             least = min(least, logs.min(where=has_chance, initial=0))
             is_possible &= bool(has_chance.all())
             if part.term.divides and not has_chance.all():  # where the floor would be a gain
-                return Height(self.lowest, 0 * x, 0 * x, False, self._log_floor)
+                return Evaluation(self.lowest, 0 * x, 0 * x, False, self._log_floor)
             weights = -weights if part.term.divides else weights
             # A negative weight must not profit from the floor either.
             total += weights[has_chance] @ logs[has_chance]
             total += abs(weights[~has_chance]).sum() * self._log_floor
             gradient += weights[has_chance] @ scores[has_chance]
-            scatter += abs(weights[has_chance]) @ scores[has_chance] ** 2
-        return Height(float(total), gradient, scatter, is_possible, least)
+            information += abs(weights[has_chance]) @ scores[has_chance] ** 2
+        return Evaluation(float(total), gradient, information, is_possible, least)
 
     @property
     def lowest(self) -> float:
         return float(sum(abs(part.term.weights).sum() for part in self.parts) * self._log_floor)
 
-    def __call__(self, x: np.ndarray) -> Height:
+    def __call__(self, x: np.ndarray) -> Evaluation:
         return self._at(np.asarray(x, float).tobytes())
 
     def with_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:

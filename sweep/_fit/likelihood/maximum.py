@@ -50,7 +50,7 @@ def negligible(value: float) -> float:
 
 
 def _climb(
-    height: LogLikelihood,
+    log_likelihood: LogLikelihood,
     start: np.ndarray,
     scale: np.ndarray,
     bounds: tuple[np.ndarray, np.ndarray],
@@ -63,11 +63,11 @@ def _climb(
     def place(z: np.ndarray) -> np.ndarray:
         return np.select([z <= low, z >= high], bounds, np.clip(start + z * scale, *bounds))
 
-    first = height(as_parameters(start)[0]).value
+    first = log_likelihood(as_parameters(start)[0]).value
 
     def depth(z: np.ndarray) -> tuple[float, np.ndarray]:
         x, slopes = as_parameters(place(z))
-        found = height(x)
+        found = log_likelihood(x)
         return first - found.value, -found.gradient * slopes * scale
 
     options = {"maxfun": steps, "maxiter": steps, "gtol": _LEVEL, "ftol": _ROUNDING, "maxcor": 30}
@@ -78,46 +78,62 @@ def _climb(
     return as_parameters(place(found.x))[0]
 
 
-def climb_far(height: LogLikelihood, x: np.ndarray, free: np.ndarray, steps: int) -> np.ndarray:
+def climb_far(
+    log_likelihood: LogLikelihood, x: np.ndarray, free: np.ndarray, steps: int
+) -> np.ndarray:
     """Move the parameters that are `free`, in the unit box."""
-    box, start = height.box, height.box.place(x)
-    scale = np.fmin(1 / (np.sqrt(height(x).scatter) * box.slopes(start)), _LONGEST_STEP)
+    box, start = log_likelihood.box, log_likelihood.box.place(x)
+    scale = np.fmin(1 / (np.sqrt(log_likelihood(x).information) * box.slopes(start)), _LONGEST_STEP)
 
     def as_parameters(unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.where(free, box.values(unit), x), box.slopes(unit) * free
 
     bounds = np.zeros(x.size), np.ones(x.size)
     return _climb(
-        height, start, np.where(scale > 0, scale, _LONGEST_STEP), bounds, as_parameters, steps
+        log_likelihood,
+        start,
+        np.where(scale > 0, scale, _LONGEST_STEP),
+        bounds,
+        as_parameters,
+        steps,
     )
 
 
-def scales(height: LogLikelihood, x: np.ndarray) -> np.ndarray:
+def scales(log_likelihood: LogLikelihood, x: np.ndarray) -> np.ndarray:
     """Roughly the standard error that each parameter would have if the others were known."""
-    width = np.subtract(height.box.high, height.box.low)
-    found = np.fmin(1 / np.sqrt(height(x).scatter), width)
+    width = np.subtract(log_likelihood.box.high, log_likelihood.box.low)
+    found = np.fmin(1 / np.sqrt(log_likelihood(x).information), width)
     return np.where(found > 0, found, width)
 
 
-def climb_near(height: LogLikelihood, x: np.ndarray, free: np.ndarray, steps: int) -> np.ndarray:
+def climb_near(
+    log_likelihood: LogLikelihood, x: np.ndarray, free: np.ndarray, steps: int
+) -> np.ndarray:
     """The same in the parameters themselves."""
-    bounds = np.array(height.box.low), np.array(height.box.high)
+    bounds = np.array(log_likelihood.box.low), np.array(log_likelihood.box.high)
 
     def as_parameters(moved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.where(free, moved, x), free
 
-    return _climb(height, x, scales(height, x), bounds, as_parameters, steps)
+    return _climb(log_likelihood, x, scales(log_likelihood, x), bounds, as_parameters, steps)
 
 
-def information(height: LogLikelihood, x: np.ndarray, free: np.ndarray) -> np.ndarray:
+def information(log_likelihood: LogLikelihood, x: np.ndarray, free: np.ndarray) -> np.ndarray:
     """Minus the Hessian, by differences of the gradient that stay where the model has values."""
-    steps = _DIFFERENCE * np.where(x == 0, scales(height, x), np.fmin(scales(height, x), abs(x)))
+    steps = _DIFFERENCE * np.where(
+        x == 0, scales(log_likelihood, x), np.fmin(scales(log_likelihood, x), abs(x))
+    )
     rows = np.zeros((x.size, x.size))
     for i in np.flatnonzero(free):
         step = np.diag(steps)[i]
-        ends = [np.clip(x + sign * step, height.box.low, height.box.high) for sign in (-1, 1)]
-        below, above = (end if height(end).is_possible else x for end in ends)
-        rows[i] = (height(below).gradient - height(above).gradient) / (above - below).sum()
+        ends = [
+            np.clip(x + sign * step, log_likelihood.box.low, log_likelihood.box.high)
+            for sign in (-1, 1)
+        ]
+        below, above = (end if log_likelihood(end).is_possible else x for end in ends)
+        rows[i] = (log_likelihood(below).gradient - log_likelihood(above).gradient) / (
+            above - below
+        ).sum()
     found = np.nan_to_num(rows) * free
     return (found + found.T) / 2
 
@@ -148,12 +164,14 @@ def _moved(x: np.ndarray, index: int, value: float) -> np.ndarray:
     return np.where(np.arange(x.size) == index, value, x)
 
 
-def _onto_bounds(height: LogLikelihood, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _onto_bounds(log_likelihood: LogLikelihood, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Move to any bound that is as good, which a climb only nears. Also say what has no effect."""
     has_no_effect = np.zeros(x.size, bool)
-    for index, bounds in enumerate(zip(height.box.low, height.box.high, strict=True)):
-        here = height(x).value
-        gains = np.array([height(_moved(x, index, bound)).value - here for bound in bounds])
+    for index, bounds in enumerate(
+        zip(log_likelihood.box.low, log_likelihood.box.high, strict=True)
+    ):
+        here = log_likelihood(x).value
+        gains = np.array([log_likelihood(_moved(x, index, bound)).value - here for bound in bounds])
         has_no_effect[index] = (abs(gains) <= negligible(here)).all()
         if not has_no_effect[index] and gains.max() >= -negligible(here):
             x = _moved(x, index, bounds[gains.argmax()])
@@ -171,37 +189,37 @@ class Top(NamedTuple):
     inner: Curvature  # along the parameters that could move
 
 
-def is_on_kink(height: LogLikelihood, x: np.ndarray) -> np.ndarray:
-    return height.edges.is_on_one(x) if height.edges else np.zeros(x.size, bool)
+def is_on_kink(log_likelihood: LogLikelihood, x: np.ndarray) -> np.ndarray:
+    return log_likelihood.edges.is_on_one(x) if log_likelihood.edges else np.zeros(x.size, bool)
 
 
-def newton(height: LogLikelihood, x: np.ndarray, free: np.ndarray) -> Top:
+def newton(log_likelihood: LogLikelihood, x: np.ndarray, free: np.ndarray) -> Top:
     """Move the parameters that are `free`, and find out whether anything is left to gain."""
-    low, high = np.array(height.box.low), np.array(height.box.high)
+    low, high = np.array(log_likelihood.box.low), np.array(log_likelihood.box.high)
     for steps_left in reversed(range(_MOST_NEWTON_STEPS)):
-        here, curvature = height(x), information(height, x, free)
+        here, curvature = log_likelihood(x), information(log_likelihood, x, free)
         is_held = ((x == low) & (here.gradient <= 0)) | ((x == high) & (here.gradient >= 0))
         inner = Curvature.of(curvature, ~is_held & free)
         step = inner.covariance @ here.gradient
         # A slope may be left in a direction that has no curvature, too.
-        slopes = np.where(inner.is_free, here.gradient * scales(height, x), 0.0)
+        slopes = np.where(inner.is_free, here.gradient * scales(log_likelihood, x), 0.0)
         converged = step @ here.gradient + slopes @ slopes <= 100 * negligible(here.value)
-        at_edge = not converged and not height(np.clip(x + step, low, high)).is_possible
+        at_edge = not converged and not log_likelihood(np.clip(x + step, low, high)).is_possible
         trials = (np.clip(x + step / 4**i, low, high) for i in range(1 if at_edge else _SHORTER))
         least = here.value - negligible(here.value)
-        better = next((trial for trial in trials if height(trial).value >= least), None)
+        better = next((trial for trial in trials if log_likelihood(trial).value >= least), None)
         x = x if better is None else better
         if better is None or converged or not steps_left:
             break
     return Top(x, converged, at_edge, curvature, is_held, inner)
 
 
-def finish(height: LogLikelihood, x: np.ndarray) -> Maximum:
-    x, has_no_effect = _onto_bounds(height, x)
-    on_kink = is_on_kink(height, x) & ~has_no_effect
+def finish(log_likelihood: LogLikelihood, x: np.ndarray) -> Maximum:
+    x, has_no_effect = _onto_bounds(log_likelihood, x)
+    on_kink = is_on_kink(log_likelihood, x) & ~has_no_effect
     is_smooth = ~has_no_effect & ~on_kink
-    x, converged, at_edge, curvature, is_held, inner = newton(height, x, is_smooth)
-    on_bound = (x == height.box.low) | (x == height.box.high)
+    x, converged, at_edge, curvature, is_held, inner = newton(log_likelihood, x, is_smooth)
+    on_bound = (x == log_likelihood.box.low) | (x == log_likelihood.box.high)
     whole = Curvature.of(curvature, is_smooth)
     # At a bound the log-likelihood need not be concave, and the others are then taken alone.
     is_concave = not whole.is_free.any()
@@ -220,19 +238,19 @@ def finish(height: LogLikelihood, x: np.ndarray) -> Maximum:
 
 
 def other_modes(
-    height: LogLikelihood, best: np.ndarray, rivals: list[np.ndarray], drop: float
+    log_likelihood: LogLikelihood, best: np.ndarray, rivals: list[np.ndarray], drop: float
 ) -> list[np.ndarray]:
     """The ends of other climbs that are within a drop of the best, and beyond a valley from it."""
-    modes, top = [best], height(best).value
+    modes, top = [best], log_likelihood(best).value
 
     def is_apart(x: np.ndarray, mode: np.ndarray) -> bool:
-        lowest = min(height(x + share * (mode - x)).value for share in _BETWEEN)
-        return lowest < min(height(x).value, height(mode).value) - _VALLEY
+        lowest = min(log_likelihood(x + share * (mode - x)).value for share in _BETWEEN)
+        return lowest < min(log_likelihood(x).value, log_likelihood(mode).value) - _VALLEY
 
     for x in rivals:
-        if height(x).value >= top - drop and all(is_apart(x, mode) for mode in modes):
+        if log_likelihood(x).value >= top - drop and all(is_apart(x, mode) for mode in modes):
             # A climb that stopped on a curved ridge is apart too, but is no maximum.
-            found = newton(height, x, ~is_on_kink(height, x))
+            found = newton(log_likelihood, x, ~is_on_kink(log_likelihood, x))
             is_top = found.converged or found.at_edge
             if is_top and all(is_apart(found.x, mode) for mode in modes):
                 modes.append(found.x)
@@ -240,31 +258,34 @@ def other_modes(
 
 
 def climb_on(
-    height: LogLikelihood, x: np.ndarray, free: np.ndarray, steps: int, budget: int
+    log_likelihood: LogLikelihood, x: np.ndarray, free: np.ndarray, steps: int, budget: int
 ) -> np.ndarray:
     """`climb_near`, and across any kinks with so many evaluations for each line search."""
 
     def by_slopes(x: np.ndarray) -> np.ndarray:
-        smooth = free & ~is_on_kink(height, x)
-        moved = climb_near(height, x, smooth, steps) if smooth.any() and steps else x
-        return moved if height(moved).value >= height(x).value else x
+        smooth = free & ~is_on_kink(log_likelihood, x)
+        moved = climb_near(log_likelihood, x, smooth, steps) if smooth.any() and steps else x
+        return moved if log_likelihood(moved).value >= log_likelihood(x).value else x
 
-    if height.edges is None or not (free & height.edges.moves_one).any():
+    if log_likelihood.edges is None or not (free & log_likelihood.edges.moves_one).any():
         return by_slopes(x)
-    return height.edges.ascend(height.with_gradient, by_slopes, x, free, budget)
+    return log_likelihood.edges.ascend(log_likelihood.with_gradient, by_slopes, x, free, budget)
 
 
-def climb(height: LogLikelihood, x: np.ndarray, steps: int) -> np.ndarray:
+def climb(log_likelihood: LogLikelihood, x: np.ndarray, steps: int) -> np.ndarray:
     every, near_steps = np.ones(x.size, bool), steps // 4
-    x = climb_far(height, x, every, steps - near_steps)
-    return climb_on(height, x, every, near_steps, budget=steps)
+    x = climb_far(log_likelihood, x, every, steps - near_steps)
+    return climb_on(log_likelihood, x, every, near_steps, budget=steps)
 
 
-def climbs(height: LogLikelihood, search: Search) -> list[np.ndarray]:
+def climbs(log_likelihood: LogLikelihood, search: Search) -> list[np.ndarray]:
     """The end of the climb from each start, the highest first."""
     places = list(map(search.box.values, spread(search.starts + SCANNED, len(search.box.names))))
-    possible = (x for x in places if height(x).is_possible)
+    possible = (x for x in places if log_likelihood(x).is_possible)
     starts = list(itertools.islice(possible, search.starts))
     if len(starts) < search.starts:
-        starts = sorted(places, key=lambda x: -height(x).value)[: search.starts]
-    return sorted((climb(height, x, search.steps) for x in starts), key=lambda x: -height(x).value)
+        starts = sorted(places, key=lambda x: -log_likelihood(x).value)[: search.starts]
+    return sorted(
+        (climb(log_likelihood, x, search.steps) for x in starts),
+        key=lambda x: -log_likelihood(x).value,
+    )

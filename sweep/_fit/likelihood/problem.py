@@ -13,10 +13,11 @@ from ..._bounded.problem import Search
 from ..._request import POINT
 from ..._results.labels import COVARIANCE_DIMS, PROFILE_DIM, SHARE_DIMS
 from ...kernels._core.autodiff import Arguments
-from ...kernels._core.kernel import Traits, standard_settings
+from ...kernels._core.kernel import Label
+from ...kernels._core.precision import standard_settings
 from ...kernels._model import Model
 from ..findings import Finding, as_flags
-from ..problem import FitProblem, Point, in_words, on_host
+from ..problem import FitProblem, Point, in_words
 from . import maximum, terms
 from .evaluation import LogLikelihood, Values
 from .profiles import KEPT_POINTS, Profile, profiles
@@ -61,7 +62,7 @@ class Likelihood(FitProblem):
 
     def _has_logarithms(self, term: terms.Term, largest: Mapping[str, int]) -> bool:
         """Whether the chances can be had as logarithms too. `term` is any one of the fit's."""
-        events = self.kernel.traits.events
+        events = self.kernel.events
         if not (events and events.logarithms):
             return False
         try:
@@ -71,19 +72,21 @@ class Likelihood(FitProblem):
             return False
         return True
 
-    def _search(self, height: LogLikelihood) -> tuple[maximum.Maximum, list[Profile]]:
-        ends, steps = maximum.climbs(height, self.search), self.search.steps
+    def _search(self, log_likelihood: LogLikelihood) -> tuple[maximum.Maximum, list[Profile]]:
+        ends, steps = maximum.climbs(log_likelihood, self.search), self.search.steps
         x, is_highest = ends[0], False
         for _ in range(_MOST_RESTARTS):
-            best = maximum.finish(height, x)
-            modes = maximum.other_modes(height, best.x, ends, self.quantile**2 / 2)
-            found = profiles(height, best, modes, self.quantile, steps)
-            x = max((one.highest for one in found), key=lambda x: height(x).value)
-            is_highest = height(x).value <= height(best.x).value + _AGREEMENT
+            best = maximum.finish(log_likelihood, x)
+            modes = maximum.other_modes(log_likelihood, best.x, ends, self.quantile**2 / 2)
+            found = profiles(log_likelihood, best, modes, self.quantile, steps)
+            x = max((one.highest for one in found), key=lambda x: log_likelihood(x).value)
+            is_highest = log_likelihood(x).value <= log_likelihood(best.x).value + _AGREEMENT
             if is_highest:
                 break
             ends.append(best.x)
-            x = max(x, maximum.climb(height, x, steps), key=lambda x: height(x).value)
+            x = max(
+                x, maximum.climb(log_likelihood, x, steps), key=lambda x: log_likelihood(x).value
+            )
 
         # No curvature gives an error at a kink, so the width of the interval stands in for it.
         widths = np.array([one.high[i] - one.low[i] for i, one in enumerate(found)])
@@ -92,7 +95,7 @@ class Likelihood(FitProblem):
         shift = np.max([0 * x, *(abs(mode - best.x) for mode in modes)], 0)
         errors = np.sqrt(covariance.diagonal())
         # The teeth between kinks make up one hump, and are no modes worth a word.
-        is_tooth = height.edges is not None and (shift <= 2 * self.quantile * errors).all()
+        is_tooth = log_likelihood.edges is not None and (shift <= 2 * self.quantile * errors).all()
         findings = best.findings | {
             Finding.OTHER_MINIMA: (shift > _ELSEWHERE * errors) & (not is_tooth),
             Finding.NOT_CONVERGED: np.array([not one.converged for one in found])
@@ -162,8 +165,8 @@ class Likelihood(FitProblem):
             term = expected_shares(self.shares, self.kernel, self.records, point)
             parts = term.weights * Values(term, self.box, largest)(x)[0]
             return {"expected_share": parts.reshape(-1, *self.shares.seen.shape).sum(0)}
-        assert self.kernel.traits.events is not None
-        variable, _, beyond, logarithms, _ = self.kernel.traits.events
+        assert self.kernel.events is not None
+        variable, _, beyond, logarithms, _ = self.kernel.events
         if in_logs and logarithms:
             beyond = logarithms[1]
         rows = np.arange(self.records.weight.size)
@@ -199,7 +202,7 @@ class Likelihood(FitProblem):
                 self._refuse(int(rows.min()), term, point)
 
     def _warn_of_another_end(self, known: Arguments) -> None:
-        events = self.kernel.traits.events
+        events = self.kernel.events
         if events and self.records.censored.any() and events.has_other_end(known):
             warnings.warn(
                 f"the chain can end without reaching the target of {self.kernel.name}, and a "
@@ -231,34 +234,34 @@ class Likelihood(FitProblem):
             f"{in_words(sizes)}"
         )
 
-    def results(self) -> dict[str, Traits]:
+    def results(self) -> dict[str, Label]:
         found = {}
         for key in self.box.names:
             rule = self.rules[key]
             for end, word in (("low", "lower"), ("high", "upper")):
                 long_name = f"{word} end of the interval of {rule.long_name}"
-                found[f"{key}_{end}"] = on_host(long_name, rule.time_power)
+                found[f"{key}_{end}"] = Label(long_name, rule.time_power)
         along = {COVARIANCE_DIMS[0]: len(self.box.names), PROFILE_DIM: KEPT_POINTS}
         found |= {
-            "log_likelihood": on_host("log-likelihood", None),
-            "aic": on_host("Akaike's information criterion", None),
-            "profile_value": on_host("value of the parameter", None, axes=along),
-            "profile_drop": on_host("drop of the profile log-likelihood", None, axes=along),
+            "log_likelihood": Label("log-likelihood", None),
+            "aic": Label("Akaike's information criterion", None),
+            "profile_value": Label("value of the parameter", None, axes=along),
+            "profile_drop": Label("drop of the profile log-likelihood", None, axes=along),
         }
         if self.shares is not None:
             return found | {"expected_share": self._share("expected share of the state")}
-        assert self.kernel.traits.events is not None
-        variable, _, beyond, *_ = self.kernel.traits.events
+        assert self.kernel.events is not None
+        variable, _, beyond, *_ = self.kernel.events
         shown = beyond if beyond and variable == "t" else self.kernel
-        long_name = f"fitted {shown.traits.long_name}"
-        return found | {"fitted": on_host(long_name, axes={POINT: self.records.weight.size})}
+        long_name = f"fitted {shown.label.long_name}"
+        return found | {"fitted": Label(long_name, axes={POINT: self.records.weight.size})}
 
-    def _share(self, long_name: str) -> Traits:
+    def _share(self, long_name: str) -> Label:
         assert self.shares is not None
         axes = dict(zip(SHARE_DIMS, self.shares.seen.shape, strict=True))
-        return on_host(long_name, axes=axes)
+        return Label(long_name, axes=axes)
 
-    def given(self) -> dict[str, tuple[Traits, np.ndarray]]:
+    def given(self) -> dict[str, tuple[Label, np.ndarray]]:
         if self.shares is None:
             return {}
         return {"seen_share": (self._share("seen share of the state"), self.shares.seen)}

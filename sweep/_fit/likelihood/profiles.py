@@ -58,14 +58,16 @@ class Profile(NamedTuple):
 class _Tracer:
     """Follows one parameter's profile, through the places that it has solved."""
 
-    def __init__(self, height: LogLikelihood, best: Maximum, index: int, steps: int) -> None:
-        self.height, self.index, self.steps = height, index, steps
-        self.top, self.middle = height(best.x).value, float(best.x[index])
+    def __init__(
+        self, log_likelihood: LogLikelihood, best: Maximum, index: int, steps: int
+    ) -> None:
+        self.log_likelihood, self.index, self.steps = log_likelihood, index, steps
+        self.top, self.middle = log_likelihood(best.x).value, float(best.x[index])
         self.solved = {self.middle: (best.x, 0.0)}
         self.free = np.arange(best.x.size) != index
         errors = np.sqrt(best.covariance.diagonal())
         has_error = 0 < errors[index] < np.inf
-        self.error = errors[index] if has_error else scales(height, best.x)[index]
+        self.error = errors[index] if has_error else scales(log_likelihood, best.x)[index]
         # Another parameter that is so vague may have to move by decades.
         self.has_vague_others = (errors >= abs(best.x))[self.free].any()
         # How the others follow this one along the ridge, near the maximum.
@@ -73,13 +75,13 @@ class _Tracer:
 
     def _climbed(self, x: np.ndarray) -> np.ndarray:
         if self.has_vague_others:
-            far = climb_far(self.height, x, self.free, self.steps)
-            x = max(x, far, key=lambda x: self.height(x).value)
-        return climb_on(self.height, x, self.free, self.steps, _WITHIN_PROFILE)
+            far = climb_far(self.log_likelihood, x, self.free, self.steps)
+            x = max(x, far, key=lambda x: self.log_likelihood(x).value)
+        return climb_on(self.log_likelihood, x, self.free, self.steps, _WITHIN_PROFILE)
 
     def take(self, x: np.ndarray) -> float:
         """Note a place. Returns how much higher that makes the profile at its value."""
-        value, drop = float(x[self.index]), self.top - self.height(x).value
+        value, drop = float(x[self.index]), self.top - self.log_likelihood(x).value
         gain = self.solved.get(value, (x, np.inf))[1] - drop
         if gain > 0:
             self.solved[value] = x, drop
@@ -95,9 +97,9 @@ class _Tracer:
 
     def _ranked(self, places: Iterable[np.ndarray], value: float) -> list[np.ndarray]:
         """The places with the parameter at this value, the highest first."""
-        box = self.height.box
+        box = self.log_likelihood.box
         moved = (np.where(self.free, np.clip(x, box.low, box.high), value) for x in places)
-        return sorted(moved, key=lambda x: -self.height(x).value)
+        return sorted(moved, key=lambda x: -self.log_likelihood(x).value)
 
     def root(self, value: float) -> float:
         if value not in self.solved:
@@ -106,11 +108,11 @@ class _Tracer:
 
     def sample_kinks(self) -> None:
         """Solve the profile on both sides of each kink near which it is high."""
-        edges, x = self.height.edges, self.solved[self.middle][0]
+        edges, x = self.log_likelihood.edges, self.solved[self.middle][0]
 
         def profile_at(place: np.ndarray) -> tuple[float, np.ndarray]:
             self.root(float(place[self.index]))
-            return self.height.with_gradient(self.solved[float(place[self.index])][0])
+            return self.log_likelihood.with_gradient(self.solved[float(place[self.index])][0])
 
         if edges and edges.moves_one[self.index]:
             edges.search_line(
@@ -156,8 +158,8 @@ class _Tracer:
             if end == bound or not self.free.any():
                 return end, True
             others = map(self._climbed, self._ranked(seeds, end)[:_MOST_SEEDS])
-            x = max([self.solved[end][0], *others], key=lambda x: self.height(x).value)
-            top = newton(self.height, x, self.free & ~is_on_kink(self.height, x))
+            x = max([self.solved[end][0], *others], key=lambda x: self.log_likelihood(x).value)
+            top = newton(self.log_likelihood, x, self.free & ~is_on_kink(self.log_likelihood, x))
             if self.take(top.x) < _CORRECTION:
                 return end, top.converged or top.at_edge
             # What lies further out was climbed to in the same way, and is in doubt too.
@@ -184,17 +186,21 @@ class _Tracer:
 
 
 def profiles(
-    height: LogLikelihood, best: Maximum, modes: list[np.ndarray], quantile: float, steps: int
+    log_likelihood: LogLikelihood,
+    best: Maximum,
+    modes: list[np.ndarray],
+    quantile: float,
+    steps: int,
 ) -> list[Profile]:
     """That of each parameter. `modes` are the other maxima that the intervals must span."""
-    tracers = [_Tracer(height, best, index, steps) for index in range(best.x.size)]
+    tracers = [_Tracer(log_likelihood, best, index, steps) for index in range(best.x.size)]
     seeds = list(modes)
     for tracer in tracers:
         tracer.sample_kinks()
         seeds += [tracer.solved[x][0] for x in tracer.within(quantile) if x != tracer.middle]
     seeds += [best.x] if seeds else []
     found = []
-    for tracer, low_bound, high_bound in zip(tracers, *height.box[1:], strict=True):
+    for tracer, low_bound, high_bound in zip(tracers, *log_likelihood.box[1:], strict=True):
         for x in seeds:
             tracer.take(x)
         low, has_low = tracer.end(low_bound, quantile, seeds)

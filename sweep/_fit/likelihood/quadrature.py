@@ -9,7 +9,7 @@ Nothing here bounds the error: a fit checks its results against the full sum.
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ...kernels._core.kernel import SINCE
+from ...kernels._core.offers import SINCE
 from .terms import Term, distinct
 
 # On a panel one wide in log t, these points leave about 1e-10 of a function that has no singularity
@@ -22,11 +22,11 @@ _LEAST_ROWS = 2 * _POINTS.size
 
 def _last_edges(term: Term) -> np.ndarray:
     """For each row, the last time up to its own at which the kernel has a kink, or else 0."""
-    kinks, t = term.kernel.traits.kinks, term.known["t"]
+    kinks, t = term.kernel.kinks, term.known["t"]
     found = np.zeros(t.size)
     if kinks is None:
         return found
-    durations = {name: term.known[name] for name in kinks.uses}
+    durations = {name: term.known[name] for name in kinks.movers}
     firsts, kinds = distinct(durations, t.size)
     for kind, first in enumerate(firsts):
         edges = kinks.along({}, {name: x[first] for name, x in durations.items()}, np).edges
@@ -40,8 +40,8 @@ def _last_edges(term: Term) -> np.ndarray:
 
 def condensed(term: Term) -> Term:
     """A term with about the same sum. Its weights may be negative."""
-    kinks = term.kernel.traits.kinks
-    has_moving_edges = kinks is not None and not kinks.uses.keys() <= term.known.keys()
+    kinks = term.kernel.kinks
+    has_moving_edges = kinks is not None and not set(kinks.movers) <= term.known.keys()
     if term.variable != "t" or SINCE in term.known or has_moving_edges:
         return term
     t, edges = term.known["t"], _last_edges(term)

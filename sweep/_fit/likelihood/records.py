@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._input import parse
+from ..._input import cells, parse
 from ..._input.headings import Heading, Vocabulary
-from ..._input.points import decimal_marks, read_table
+from ..._input.points import read_table
 from ..._input.table import Table, summary
 from ...kernels._core.parameters import Parameter
 from .. import arrays
 from ..data import filled_rows, find_column, part_of, warn_of_unused_columns
-from . import cells
 
 STATE = "state"
 
@@ -89,7 +88,9 @@ class Sheet:
             )
         self.left_out = len(table.columns[0]) - len(rows)
         numeric = [i for key, i in self.roles.items() if key in ("truncated", "weight")]
-        self.marks = decimal_marks(table, numeric if variable == STATE else [observed, *numeric])
+        self.marks = cells.decimal_marks(
+            table, numeric if variable == STATE else [observed, *numeric]
+        )
         if "subject" in self.roles:
             table = _with_last_rows_filled(table, self.roles["subject"], rows, known)
         self.points = part_of(table, others, rows, self.marks)
@@ -100,6 +101,11 @@ class Sheet:
         count = len(next(iter(columns.values())))
         table = part_of(self._table, list(self.roles.values()), self._rows[:count], self.marks)
 
+        def amounts(table: Table, column: int, key: str, empty: float | None = None) -> np.ndarray:
+            least = empty or 0
+            rule = f"a finite number, at least {least:g}"
+            return cells.numbers(table, column, key, self.marks, rule, lambda x: x >= least, empty)
+
         def read(key: str, how: Callable[..., np.ndarray], *more: Any, otherwise: Any) -> Any:
             if key not in self.roles:
                 return None if otherwise is None else np.full(count, otherwise)
@@ -109,9 +115,9 @@ class Sheet:
         seen = read("observed", cells.labels, otherwise=None)
         return Records(
             columns,
-            read("weight", cells.numbers, self.marks, 0, otherwise=1.0),
+            read("weight", amounts, otherwise=1.0),
             read("censored", cells.flags, otherwise=False),
-            read("truncated", cells.numbers, self.marks, NO_LIMIT, NO_LIMIT, otherwise=limit),
+            read("truncated", amounts, NO_LIMIT, otherwise=limit),
             seen,
             read("subject", cells.labels, otherwise=None),
             np.zeros(count, bool),
@@ -123,7 +129,7 @@ def _column(table: Table, name: Any, key: str, known: Vocabulary) -> int:
     """A parameter may go by its long name, as `time` does for t."""
     if not isinstance(name, str):
         raise ValueError(f"{key} must be the name of a column, got {parse.brief(name)}")
-    meant = [i for i, x in enumerate(table.headings) if known.meaning(x.name) == name]
+    meant = [i for i, x in enumerate(table.headings) if known.parameter_named(x.name) == name]
     return meant[0] if len(meant) == 1 else find_column(table, name, key)
 
 
@@ -133,7 +139,12 @@ def _named_for_roles(
     found = {}
     for i, heading in enumerate(table.headings):
         role = parse.match(heading.name, roles)
-        if role and role not in found and i not in taken and not known.meaning(heading.name):
+        if (
+            role
+            and role not in found
+            and i not in taken
+            and not known.parameter_named(heading.name)
+        ):
             found[role] = i
             warnings.warn(
                 f"{table.origin}: the column {heading.text!r} is taken as {role}; pass "
@@ -148,7 +159,7 @@ def _with_last_rows_filled(table: Table, column: int, rows: list[int], known: Vo
     lasts = {cells.label(table.columns[column][row]): row for row in rows}.values()
     columns = list(table.columns)
     for i, heading in enumerate(table.headings):
-        if known.meaning(heading.name) not in (None, "t"):
+        if known.parameter_named(heading.name) not in (None, "t"):
             filled = np.intersect1d(filled_rows(columns[i]), rows)
             empty = np.setdiff1d(list(lasts), filled)
             if empty.size and filled.size:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._input import axes, numerals, parse, units
+from ..._input import axes, cells, numerals, parse, units
 from ..._input.points import Column
 from ..._plan.job import Plan
 from ..._request import POINT, Request
@@ -13,7 +13,6 @@ from ..._results.labels import PROFILE_DIM, SHARE_DIMS
 from ...kernels._core.kernel import Kernel
 from ...kernels._model import Model
 from ..request import Fit
-from . import cells
 from .problem import Likelihood
 from .records import NO_LIMIT, STATE, Records, Sheet, check_events, check_looks
 from .shares import seen_shares
@@ -28,7 +27,7 @@ class LikelihoodFit(Fit):
         keys = {key: given.pop(key) for key in self.KEYS if key in given}
         asked = set(keys)
         super().__init__(**given)
-        events, sought = self._kernel.traits.events, self.search.box.names
+        events, sought = self._kernel.events, self.search.box.names
         variable = events.variable if events else STATE
         for key in keys.keys() & (_FOR_STATES if events else _FOR_EVENTS):
             needs = "the output probability" if events else "times or sizes of events"
@@ -44,7 +43,7 @@ class LikelihoodFit(Fit):
         unasked = [role for role in roles if role not in asked]
         sheet = Sheet(data, variable, names, self._known, self._grid, sought, unasked)
         sweep = self._sweep(sheet.points)
-        columns = {key: x.values for key, x in sweep.axes.items() if x.dim == POINT}
+        columns = {key: x.values for key, x in sweep.axes.items() if x.dims == (POINT,)}
         if not events and "t" not in columns:
             raise ValueError(
                 f"{sheet.points.origin}: a column must be named t, got {list(columns)}"
@@ -56,7 +55,7 @@ class LikelihoodFit(Fit):
         self._check(sheet, variable)
         self.remarks = _remarks(self.records)
         self.shares = None if events else seen_shares(self.records)
-        self._note_unit(x for x in sheet.points.headings if self._known.meaning(x.name))
+        self._note_unit(x for x in sheet.points.headings if self._known.parameter_named(x.name))
 
         own = self._own_columns(sheet.roles.keys() | ({"truncated"} if limit > NO_LIMIT else set()))
         own = {f"{key}_given" if key in sweep.parameters else key: x for key, x in own.items()}
@@ -122,8 +121,8 @@ class LikelihoodFit(Fit):
         }
 
     def check_output(self, kernel: Kernel, model: Model) -> None:
-        if not (kernel.traits.events or kernel.traits.transition):
-            able = [k for k, x in model.outputs.items() if x.traits.events or x.traits.transition]
+        if not (kernel.events or kernel.transition):
+            able = [k for k, x in model.outputs.items() if x.events or x.transition]
             raise ValueError(
                 f"output must be a distribution for method=likelihood, got {kernel.name!r}; "
                 f"{model.name} has {', '.join(able) or 'none'}"

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...kernels._core.kernel import BEFORE, FROM_THE_START, IS_ENTRY, SEEN, Kernel
+from ...kernels._core.kernel import Kernel
+from ...kernels._core.offers import BEFORE, FROM_THE_START, IS_ENTRY, SEEN
 from ..problem import Point
 from .records import Records, earlier_rows
 from .terms import Term, distinct, interval, known_at, state_places
@@ -94,7 +95,7 @@ def seen_shares(records: Records) -> Shares:
 
 def expected_shares(shares: Shares, kernel: Kernel, records: Records, point: Point) -> Term:
     """A term over [kind of run, time, state], whose weighted sum over the kinds is the shares."""
-    assert records.seen is not None and kernel.traits.transition is not None
+    assert records.seen is not None and kernel.transition is not None
     known = known_at(kernel, records, point, shares.rows)
     first_looks = known.pop("t") * (records.subject is not None)
     known |= interval(kernel, first_looks, first_looks)
@@ -113,7 +114,7 @@ def expected_shares(shares: Shares, kernel: Kernel, records: Records, point: Poi
     known = {key: spread(x[firsts, None, None]) for key, x in known.items()}
     places = state_places(kernel, known, spread(np.array(shares.states)))[0]
     known |= {"t": known["t"] + spread(shares.times[:, None]), SEEN: places, IS_ENTRY: 0 * places}
-    return Term(kernel.traits.transition, known, spread(weights[..., None]), 0 * places, "t")
+    return Term(kernel.transition, known, spread(weights[..., None]), 0 * places, "t")
 
 
 def _spread(shape: tuple[int, ...], x: np.ndarray) -> np.ndarray:

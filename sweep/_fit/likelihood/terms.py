@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._input import parse
+from ..._input import cells, parse
 from ...kernels._core import states
-from ...kernels._core.kernel import BEFORE, FROM_THE_START, IS_ENTRY, SEEN, SINCE, Kernel
+from ...kernels._core.kernel import Kernel
+from ...kernels._core.offers import BEFORE, FROM_THE_START, IS_ENTRY, SEEN, SINCE
 from ..problem import Point, in_words
-from . import cells
 from .records import NO_LIMIT, Records, earlier_rows
 
 
@@ -40,8 +40,8 @@ def known_at(kernel: Kernel, records: Records, point: Point, rows: np.ndarray) -
 
 def of_events(kernel: Kernel, records: Records, point: Point, in_logs: bool = False) -> list[Term]:
     """An event counts by its density, a censored run by its tail (Klein and Moeschberger 2003)."""
-    assert kernel.traits.events is not None
-    variable, exactly, beyond, logarithms, _ = kernel.traits.events
+    assert kernel.events is not None
+    variable, exactly, beyond, logarithms, _ = kernel.events
     if in_logs and logarithms:
         exactly, beyond = logarithms
 
@@ -62,7 +62,7 @@ def state_places(
     kernel: Kernel, known: Mapping[str, np.ndarray], seen: np.ndarray
 ) -> tuple[np.ndarray, list[str]]:
     """Where each state is in its row's chain, or -1. Also the states of a chain that lacks one."""
-    assert kernel.traits.states is not None
+    assert kernel.states is not None
     sizes = {key: x for key, x in known.items() if key in kernel.parameters}
     sizes = {key: x for key, x in sizes.items() if kernel.parameters[key].sizes}
     (firsts, kinds), places = distinct(sizes, seen.size), np.zeros(seen.size, int)
@@ -71,7 +71,7 @@ def state_places(
         size = {
             key: kernel.parameters[key].describe(np.array(x[first])) for key, x in sizes.items()
         }
-        names = list(map(cells.label, states.coordinates(kernel.traits.states(size))["state"]))
+        names = list(map(cells.label, states.coordinates(kernel.states(size))["state"]))
         own = {name: place for place, name in enumerate(names)}
         spellings, which = np.unique(seen[kinds == kind].astype(str), return_inverse=True)
         found = np.array([own.get(parse.match(str(x), own) or "", -1) for x in spellings])
@@ -82,15 +82,15 @@ def state_places(
 
 def interval(kernel: Kernel, since: np.ndarray, until: np.ndarray) -> dict[str, np.ndarray]:
     """With constant rates only the time between two looks matters, which more rows share."""
-    assert kernel.traits.transition is not None
-    if SINCE in kernel.traits.transition.parameters:
+    assert kernel.transition is not None
+    if SINCE in kernel.transition.parameters:
         return {SINCE: since, "t": until}
     return {"t": until - since}
 
 
 def of_looks(kernel: Kernel, records: Records, point: Point) -> list[Term]:
     """Between two looks at a subject, the parameters are those in the row of the earlier one."""
-    assert records.seen is not None and kernel.traits.transition is not None
+    assert records.seen is not None and kernel.transition is not None
     earlier, t = earlier_rows(records), records.columns["t"]
     has_start = records.subject is None
     rows = np.flatnonzero((records.weight > 0) & (has_start | (earlier >= 0)))
@@ -111,4 +111,4 @@ def of_looks(kernel: Kernel, records: Records, point: Point) -> list[Term]:
     known[BEFORE] = np.full(rows.size, FROM_THE_START) if has_start else places(earlier[rows])
     known[SEEN], known[IS_ENTRY] = places(rows), records.is_entry[rows].astype(int)
     known |= interval(kernel, np.zeros(rows.size) if has_start else t[earlier[rows]], t[rows])
-    return [Term(kernel.traits.transition, known, records.weight[rows], rows, "t")]
+    return [Term(kernel.transition, known, records.weight[rows], rows, "t")]

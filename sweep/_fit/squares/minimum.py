@@ -14,7 +14,7 @@ from scipy import optimize
 
 from ..._bounded.box import Box, spread
 from ..._bounded.problem import Search
-from ..curve import Curve
+from ..curve import Prediction
 from ..edges import Edges
 
 Pair = tuple[np.ndarray, np.ndarray]
@@ -47,7 +47,7 @@ _SCANNED = 128
 class Residuals:
     """The model less the data, over sigma, and in units of the data's own `size`."""
 
-    def __init__(self, curve: Curve, observed: np.ndarray, sigma: np.ndarray | None) -> None:
+    def __init__(self, curve: Prediction, observed: np.ndarray, sigma: np.ndarray | None) -> None:
         self.curve, self.observed, self.has_sigma = curve, observed, sigma is not None
         weights = np.ones_like(observed) if sigma is None else 1 / sigma
         self.size = float(np.linalg.norm(observed * weights)) or 1.0

@@ -7,11 +7,11 @@ import numpy as np
 
 from ..._bounded.problem import Search
 from ..._request import POINT
-from ...kernels._core.kernel import Traits
+from ...kernels._core.kernel import Label
 from ...kernels._model import Model
-from ..curve import Curve
+from ..curve import Prediction
 from ..edges import Edges
-from ..problem import FitProblem, Point, in_words, on_host
+from ..problem import FitProblem, Point, in_words
 from .minimum import Residuals, best_minima
 from .uncertainty import assess
 
@@ -33,13 +33,13 @@ class LeastSquares(FitProblem):
     def _known(self, point: Point) -> Point:
         return {k: x for k, x in self.data.columns.items() if k in self.kernel.parameters} | point
 
-    def _curve(self, point: Point) -> Curve:
-        return Curve(self.kernel, self._known(point), self.box, self.data.observed.size)
+    def _curve(self, point: Point) -> Prediction:
+        return Prediction(self.kernel, self._known(point), self.box, self.data.observed.size)
 
     def fit_at(self, point: Point, largest: Mapping[str, int]) -> dict[str, Any]:
         curve = self._curve(point)
         residuals = Residuals(curve, self.data.observed, self.data.sigma)
-        edges = Edges.of(self.kernel.traits.kinks, self.box, [self._known(point)])
+        edges = Edges.of(self.kernel.kinks, self.box, [self._known(point)])
         minima = best_minima(residuals, self.search, edges)
         if not minima:
             raise ValueError(
@@ -59,27 +59,27 @@ class LeastSquares(FitProblem):
         for _, known in self._curve(point).parts:
             self.check_within_bounds(self.kernel, known)
 
-    def _along_the_data(self, long_name: str) -> Traits:
-        return on_host(
+    def _along_the_data(self, long_name: str) -> Label:
+        return Label(
             long_name,
-            self.kernel.traits.time_power,
+            self.kernel.label.time_power,
             axes={POINT: self.data.observed.size},
             attrs={"units": self.data.unit} if self.data.unit else {},
         )
 
-    def results(self) -> dict[str, Traits]:
+    def results(self) -> dict[str, Label]:
         weighted = "" if self.data.sigma is None else " over sigma"
         return {
-            "chi_square": on_host(f"sum of squared residuals{weighted}", None),
-            "fitted": self._along_the_data(f"fitted {self.kernel.traits.long_name}"),
+            "chi_square": Label(f"sum of squared residuals{weighted}", None),
+            "fitted": self._along_the_data(f"fitted {self.kernel.label.long_name}"),
             "residual": self._along_the_data("observed less fitted"),
         }
 
-    def given(self) -> dict[str, tuple[Traits, np.ndarray]]:
+    def given(self) -> dict[str, tuple[Label, np.ndarray]]:
         found = {
-            "observed": (self._along_the_data(self.kernel.traits.long_name), self.data.observed)
+            "observed": (self._along_the_data(self.kernel.label.long_name), self.data.observed)
         }
         if self.data.sigma is not None:
-            traits = self._along_the_data("uncertainty of the observation")
-            found["uncertainty"] = traits, self.data.sigma
+            label = self._along_the_data("uncertainty of the observation")
+            found["uncertainty"] = label, self.data.sigma
         return found

@@ -23,7 +23,7 @@ class LeastSquaresFit(Fit):
         sought = self.search.box.names
         table = read_data(data, observed, sigma, self._kernel, self._known, self._grid, sought)
         sweep = self._sweep(table.points)
-        columns = {key: x.values for key, x in sweep.axes.items() if x.dim == POINT}
+        columns = {key: x.values for key, x in sweep.axes.items() if x.dims == (POINT,)}
         count, unit = sweep.sizes[POINT], table.measured.headings[0].unit
         self.measurements = measured = Measurements(columns, *table.values(count), unit)
         self.left_out = table.left_out
@@ -32,7 +32,7 @@ class LeastSquaresFit(Fit):
                 f"a fit of {len(sought)} parameters must have as many observations, got {count}"
             )
         _warn_of_unused_times(sweep, columns, table.points.origin)
-        parameters = (x for x in table.points.headings if self._known.meaning(x.name))
+        parameters = (x for x in table.points.headings if self._known.parameter_named(x.name))
         self._note_unit([*parameters, *table.measured.headings])
 
         outputs, numbers = ["chi_square", "observed", "fitted", "residual"], [measured.observed]
@@ -42,8 +42,8 @@ class LeastSquaresFit(Fit):
         self.request = self._request(sweep, outputs, {"data": axes.digest(np.stack(numbers))})
 
     def check_output(self, kernel: Kernel, model: Model) -> None:
-        if kernel.traits.states or kernel.traits.flags or kernel.traits.stepwise:
-            hint = "; states that were seen need method=likelihood" if kernel.traits.states else ""
+        if kernel.states or kernel.label.flags or kernel.runs_on_host:
+            hint = "; states that were seen need method=likelihood" if kernel.states else ""
             raise ValueError(
                 f"output must be one real number at each point, got {kernel.name!r}{hint}"
             )

@@ -53,7 +53,7 @@ def test_fits_and_kernels_see_an_edit_too(x64):
         close(found.a, back[0], 1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_an_optimum_follows_an_edit():
     back = [1.0]
     chain = lamp(lambda: back[0])

@@ -42,7 +42,7 @@ def test_slopes_of_the_variance_and_the_fano_factor_where_nothing_has_left():
     close(result.dfano_dlam.sel(lam=0, t=3), (variance / mean - 1) / step, 1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_slopes_of_variances_at_the_start():
     close(run("circular", {"lam": 2, "mu_star": 0.5, "N": 2, "t": 0}, "dfano_dt").dfano_dt, 2 / 3)
     poisson = Chain(lambda lam: [(0, 0, lam)], counts={"n": [(0, 0)]})
@@ -69,7 +69,7 @@ def test_a_reward_whose_gains_and_losses_balance():
     close(total[1], 0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_signs_that_cancel_beyond_what_can_be_resolved_are_an_error():
     ring = [(k, (k + step) % 1100, 1.0) for k in range(1100) for step in (1, 549)]
     chain = Chain(ring, {"sign": [(-1) ** k for k in range(1100)]})

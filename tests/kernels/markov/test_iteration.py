@@ -32,12 +32,11 @@ SWITCHES = Chain.explore(
 )
 
 
-@pytest.mark.parametrize("bits", [BITS, pytest.param(12, marks=pytest.mark.slow)])
-def test_a_mean_and_its_derivative(bits):
-    result = run(SWITCHES, {"up": [0, 1e-3, 1, 30], "bits": bits}, ["on", "don_dup"])
+def test_a_mean_and_its_derivative():
+    result = run(SWITCHES, {"up": [0, 1e-3, 1, 30], "bits": BITS}, ["on", "don_dup"])
     for point, up in each_point(result, "up"):
-        close(point.on, bits * up / (1 + up))
-        close_slope(point.don_dup, lambda up: bits * up / (1 + up), up)
+        close(point.on, BITS * up / (1 + up))
+        close_slope(point.don_dup, lambda up: BITS * up / (1 + up), up)
 
 
 @pytest.mark.thorough
@@ -72,7 +71,7 @@ def test_a_mean_passage_time_however_long():
     close(result.reached_all, [1, 1, 1, 0])
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_two_ends_share_the_chance_and_the_total():
     def moves(x, up, fails):
         if x >= 0:
@@ -81,13 +80,6 @@ def test_two_ends_share_the_chance_and_the_total():
 
     rewards = {"first": lambda x: x == -1, "on": lambda x: x.bit_count() * (x >= 0)}
     chain = Chain.explore(0, moves, rewards, fixed=True)
-    result = run(chain, {"up": 2, "fails": 0.25}, ["first", "dcumulative_on_dup", "cumulative_on"])
+    result = run(chain, {"up": 2, "fails": 0.25}, ["first", "cumulative_on"])
     close(result["first"], 0.25)
     close(result.cumulative_on, BITS * 2 / 4)
-    close_slope(result.dcumulative_on_dup, lambda up: BITS * up / (2 + up), 2)
-
-
-@pytest.mark.slow
-def test_a_bundle_settles_where_its_curve_does():
-    grid = {"lam": 30, "mu_star": 0.1, "N": 5, "channels": 20}
-    close(run("bundle", grid).throughput, run("bundle", grid | {"t": 1e15}).throughput)

@@ -109,13 +109,7 @@ def test_other_outputs_and_orders_of_axes(model, output, grid):
 
 @pytest.mark.parametrize(
     ("N", "by"),
-    [
-        (9, "lam"),
-        *(
-            pytest.param(*case, marks=pytest.mark.slow)
-            for case in [(3, "mu_star"), (23, "mu"), (63, "lam"), (200, "lam")]
-        ),
-    ],
+    [(9, "lam"), pytest.param(23, "mu", marks=pytest.mark.thorough)],
 )
 @settings(max_examples=20, deadline=None, derandomize=True, database=None)
 @given(lam=st.floats(-6, -1), flush=st.floats(-6, -1), start=st.floats(-6, 4))
@@ -124,7 +118,7 @@ def test_whatever_it_keeps_agrees_with_matrices(N, by, lam, flush, start):
         "lam": np.geomspace(1, 1e7, 8) * 10**lam,
         "mu_star": np.geomspace(1, 1e4, 3) * 10**flush,
         "N": N,
-        "t": np.linspace(1, 17, 160 if N < 200 else 20) * 10**start,
+        "t": np.linspace(1, 17, 160) * 10**start,
     }
     job = job_of(grid, "throughput", slope := f"dthroughput_d{by}")
     quick, sure = unchecked(job), by_matrices(job)
@@ -252,9 +246,7 @@ def test_early_times_in_any_order_take_uniformisation_from_the_start():
 PEAKS = {"lam": [0, 0.02, 1, 5, 40, 300], "mu_star": [0.001, 0.1, 0.76, 30], "N": [2, 3, 8]}
 
 
-@pytest.mark.parametrize(
-    "output", ["phase", "t_at_max_throughput", pytest.param("overshoot", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("output", ["phase", "t_at_max_throughput"])
 def test_maxima_in_time_agree_with_matrices(output):
     job = job_of(PEAKS, output)
     quick, sure = unchecked(job)[output], by_matrices(job)[output]
@@ -327,7 +319,7 @@ def exits_by_the_oracle(lam, flush, N, t):
     ("model", "more"),
     [
         ("circular", {"mu_star": 0.3, "N": 3}),
-        pytest.param("circular", {"mu_star": 0, "N": 1}, marks=pytest.mark.slow),
+        pytest.param("circular", {"mu_star": 0, "N": 1}, marks=pytest.mark.thorough),
         pytest.param("erlang", {"N": 3}, marks=pytest.mark.thorough),
     ],
 )

@@ -50,7 +50,7 @@ def test_targets_that_may_never_come_or_hold_the_start():
 
 
 @pytest.mark.parametrize(
-    ("name", "step"), [("served", -1), pytest.param("lost", 0, marks=pytest.mark.slow)]
+    ("name", "step"), [("served", -1), pytest.param("lost", 0, marks=pytest.mark.thorough)]
 )
 def test_counts_in_a_queue(name, step):
     grid = {"lam": [0.01, 3.0], "mu": 1, "K": 2, "t": [0, 1e-7, 2.0, 1e4, 1e15, math.inf]}

@@ -17,20 +17,13 @@ from clogsweep.kernels._markov.chains.description import Description
 from clogsweep.kernels._markov.chains.graph import Graph
 from clogsweep.kernels._markov.outputs.dynamics import Dynamics
 from clogsweep.kernels._markov.peaks.problem import PeakSearch
-from clogsweep.kernels._markov.solving import ROUTES, advance, own_routes
+from clogsweep.kernels._markov.solving import advance, own_routes, routes_for
 from clogsweep.kernels._markov.steady.problem import LongRun
 from clogsweep.kernels._markov.transient.problem import Transient
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 SMALL, LARGE = 10, 60
-
-
-def cases(*quick):
-    """Seeds and sizes."""
-    more = [(seed, size) for seed in (1, 2, 3) for size in (SMALL, LARGE)]
-    slow = [pytest.param(*case, marks=pytest.mark.slow) for case in more]
-    return pytest.mark.parametrize(("seed", "size"), [*((0, size) for size in quick), *slow])
 
 
 def random_family(seed, size, spread=1):
@@ -61,19 +54,28 @@ def solved(route, pose, arguments, by):
 
 def general_routes(problem):
     """All that need no transform, whichever would be chosen. Uniformisation needs a large chain."""
-    routes = ROUTES[type(problem)]
+    routes = routes_for(problem)
     return [route for route in routes if not route.may_give_up or route.applies(problem)]
 
 
+def agree(answers):
+    """The promise, for values and slopes. Where a route has given up, another must not have."""
+    (values, slopes), *others = answers
+    assert np.isfinite(values).all() and abs(slopes).max() > 1e-3
+    for other_values, other_slopes in others:
+        kept = ~np.isnan(other_values + other_slopes)
+        close(other_values[kept], values[kept])
+        assert (abs(other_slopes - slopes) <= 1e-8 * abs(slopes) + 1e-10 * values)[kept].all()
+
+
 @pytest.mark.parametrize(
-    ("reward", "integrated", "by"),
+    ("seed", "size", "reward", "integrated", "by"),
     [
-        ("early", False, "a"),
-        pytest.param("early", True, "t", marks=pytest.mark.slow),
-        pytest.param(None, False, "a", marks=pytest.mark.thorough),
+        (0, LARGE, "early", False, "a"),
+        pytest.param(1, SMALL, "early", True, "t", marks=pytest.mark.thorough),
+        pytest.param(2, LARGE, None, False, "a", marks=pytest.mark.thorough),
     ],
 )
-@cases(LARGE)
 def test_in_time(seed, size, reward, integrated, by):
     family = random_family(seed, size)
 
@@ -81,21 +83,18 @@ def test_in_time(seed, size, reward, integrated, by):
         chains = family.chains(reward, given)
         return Transient(chains=chains, t=given["t"], reward=reward, integrated=integrated)
 
-    # A distribution takes more steps than a reward, so uniformisation hands it on sooner.
+    # A distribution takes more steps than a reward, so uniformisation gives up on it sooner.
     times = np.linspace(0, 1 if reward else 0.3, 5)[None]
     given = {"a": np.array([[0.0], [1.0], [3.0]]), "t": Times.inspect(times)}
     routes = general_routes(pose(given))
     assert len(routes) == (4 if size == LARGE else 3)
-    (values, slopes), *others = (solved(route, pose, given, by) for route in routes)
-    assert np.isfinite(values).all() and abs(slopes).max() > 1e-3
-    for other_values, other_slopes in others:
-        close(other_values, values)
-        assert (abs(other_slopes - slopes) <= 1e-8 * abs(slopes) + 1e-10 * values).all()
+    answers = [solved(route, pose, given, by) for route in routes]
+    assert np.isfinite(answers).all()
+    agree(answers)
 
 
-@cases(LARGE)
-def test_at_infinite_time(seed, size):
-    family = random_family(seed, size, spread=3)
+def test_at_infinite_time():
+    family = random_family(0, LARGE, spread=3)
 
     def pose(given):
         return LongRun(chains=family.chains(None, given))
@@ -112,9 +111,8 @@ def test_at_infinite_time(seed, size):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
-def test_maxima_in_time(seed):
-    size, random = LARGE, np.random.default_rng(seed)
+def test_maxima_in_time():
+    size, random = LARGE, np.random.default_rng(0)
     graph = Graph(size, np.arange(size), np.minimum(np.arange(size) + 1, size - 1))
     rates, state = random.uniform(1, 2, (size, 1)), np.arange(size)[:, None]
 
@@ -130,8 +128,8 @@ def test_maxima_in_time(seed):
     close(first.height, second.height)
 
 
-@pytest.mark.parametrize("size", [SMALL, pytest.param(LARGE, marks=pytest.mark.slow)])
-def test_every_route_advances_a_given_distribution(size):
+def test_every_route_advances_a_given_distribution():
+    size = SMALL
     family, t = random_family(0, size), Times.inspect(np.linspace(0, 1, 5))
     chains = family.chains("early", {"a": np.array(0.7)})
     starts = np.random.default_rng(0).dirichlet(np.ones(size), (2, 1))

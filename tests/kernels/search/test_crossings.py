@@ -21,7 +21,7 @@ def test_a_slope_that_only_tends_to_zero_does_not_cross_it():
     close(found, [1 / 3, np.nan], 1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_nor_does_a_slope_in_time():
     assert np.isnan(place("erlang", "t_where_dthroughput_dt", N=5, lam=3, level=0))
 

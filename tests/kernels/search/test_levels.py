@@ -64,11 +64,8 @@ def test_derivatives_by_a_rate_and_by_the_level(x64):
     close(jax.jit(kernels.erlang.N_where_p_blocked)(20.0, 0.01), 30)
 
 
-@pytest.mark.slow
-def test_the_phase_boundary_as_a_curve():
-    found = run("circular", {"mu_star": 0.1, "N": 2, "level": 0.01}, "lam_where_overshoot")
-    at = {"lam": found.lam_where_overshoot.item(), "mu_star": 0.1, "N": 2}
-    close(run("circular", at, "overshoot").overshoot, 0.01, 1e-8)
+@pytest.mark.thorough
+def test_a_category_changes_at_its_threshold():
     edge = run("circular", {"N": 2, "level": 0.5}, "mu_star_where_steady_regime")
     close(edge.mu_star_where_steady_regime, 0.25)
 

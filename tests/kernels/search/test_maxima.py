@@ -54,7 +54,7 @@ def test_best_intensity_with_one_hump_two_turns_and_none():
         close(point.max_throughput_over_lam, j(best))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_general_search_agrees_with_the_shortcut():
     grid = {"mu_star": [0.05, 0.3, 0.484], "N": [2, 10]}
     scanned = run("circular", grid | {"t": [1e15]}, "lam_at_max_throughput").isel(t=0)

@@ -38,12 +38,13 @@ def test_agrees_with_the_exact_kernels(model):
     agree(model, {"lam": [0.8, 1.6]} | grid, outputs)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("model", CASES)
+@pytest.mark.thorough
+@pytest.mark.parametrize("model", [name for name in CASES if name != "erlang"])
 def test_every_other_output_agrees_too(model):
+    """Those of erlang are observed by the same code as those of circular."""
     grid, tested = CASES[model]
     simulated = MODELS[model].simulated.outputs.keys() & MODELS[model].outputs.keys()
-    timed = {"t": 1.3, "particles": 1} if model in ("circular", "erlang") else {}
+    timed = {"t": 1.3, "particles": 1} if model == "circular" else {}
     agree(model, {"lam": 1.1} | grid | timed, sorted(simulated - set(tested)))
 
 

@@ -130,11 +130,11 @@ def test_each_command_has_its_own_help(command, capsys):
     assert capsys.readouterr().out.startswith(f"usage: clogsweep {command} ")
 
 
-def slow(*values):
-    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+def thorough(*values):
+    return [pytest.param(value, marks=pytest.mark.thorough) for value in values]
 
 
-@pytest.mark.parametrize("launcher", ["basic", "joblib", *slow("submitit_local")])
+@pytest.mark.parametrize("launcher", ["basic", "joblib", *thorough("submitit_local")])
 def test_multirun_gives_each_job_a_store(launcher, cli):
     words = [*QUIET[:3], "grid.N=2,3", "plot=false", "store=s.zarr", f"hydra/launcher={launcher}"]
     if launcher == "basic":
@@ -158,15 +158,21 @@ SMALL = {
     "design": ["grid.N=2", "grid.price=[3,30]"],
     "blockage": ["grid.N=[2]", "grid.t=[1,2]", "grid.particles=int:0:30"],
     "stopping_time": ["grid.lam=[0.1,1]", "grid.t=[1.5,2]"],
+    "scaling": [
+        "grid.N=[2]",
+        "grid.excess=lin:0:2:4",
+        "grid.rho=log:0.05:5:12",
+        "grid.mu_star=lin:0.05:0.6:12",
+    ],
     "flushing": ["grid.lam=[1,3]", "grid.mu_star=[0.05,0.5]"],
 }
 
 
-@pytest.mark.parametrize("study", [*QUICK, *slow(*sorted(studies().keys() - QUICK))])
+@pytest.mark.parametrize("study", [*QUICK, *thorough(*sorted(studies().keys() - QUICK))])
 def test_every_study_runs_and_is_drawn(study, cli, here):
     out = cli(*[f"study={study}"] * (study != "default"), *SMALL[study], "store=s.zarr")
     assert (here / "s.png").stat().st_size > 10_000
-    pictures = {"default": 2, "blockage": 2, "design": 3, "flushing": 2}
+    pictures = {"default": 2, "blockage": 2, "design": 3, "flushing": 2, "scaling": 2}
     assert out.count(".png") == pictures.get(study, 1)
     result = clogsweep.open("s.zarr")
     if "phase" in result:

@@ -51,7 +51,7 @@ def test_an_own_chain_in_memory_by_address(client):
     assert remote.equals(run(chain, grid))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_default_local_cluster_extends_a_store():
     run("circular", GRID | {"mu_star": [0.2]}, store="s.zarr")
     grown = run("circular", GRID, store="s.zarr", extend=True, executor="dask", workers=1)

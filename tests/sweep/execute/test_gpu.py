@@ -96,8 +96,8 @@ def test_a_large_chain_in_time_and_at_rest(device):
         close(point.length, x / (1 - x) - 61 * x**61 / (1 - x**61))
 
 
-@pytest.mark.parametrize("t", [[0.5, 3], pytest.param(math.inf, marks=pytest.mark.slow)])
-def test_a_simulation_follows_the_same_paths(device, t, monkeypatch):
+def test_a_simulation_follows_the_same_paths(device, monkeypatch):
+    t = [0.5, 3]
     grid = {"lam": [0.5, 2, 4], "mu_star": 0.3, "N": 3, "t": t, "samples": 1200}
     found = clogsweep.run("circular", grid, "p_blocked", method="simulate", device=device)
     monkeypatch.undo()

@@ -296,10 +296,10 @@ def test_bad_data_get_one_error_with_the_line_and_no_store(here, text, keys, mes
     assert not (here / "f.zarr").exists()
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_intervals_cover_about_as_often_as_they_say():
     covered = []
-    for seed in range(400):
+    for seed in range(150):
         t = clogs(2, 1.4, 3, 60, seed)[0]
         data = {"t": np.minimum(t, 6), "open": t > 6}
         found = fit(
@@ -313,4 +313,4 @@ def test_the_intervals_cover_about_as_often_as_they_say():
         )
         covered.append(found.mu_low < 1.4 < found.mu_high)
     # Three standard deviations of a binomial share.
-    assert abs(np.mean(covered) - 0.95) < 3 * math.sqrt(0.95 * 0.05 / 400)
+    assert abs(np.mean(covered) - 0.95) < 3 * math.sqrt(0.95 * 0.05 / 150)

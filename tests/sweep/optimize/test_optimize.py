@@ -36,7 +36,7 @@ def test_several_starts_find_the_deeper_of_two_wells():
     assert result.status.values.tolist() == [0, 0, 1]
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_narrow_optimum_in_a_corner():
     price, over = np.linspace(3.4, 4.1, 8), {"lam": (0.001, 100), "mu_star": (1e-6, 1)}
     objective = {"throughput": 1, "mu_star": "-price"}
@@ -44,7 +44,7 @@ def test_a_narrow_optimum_in_a_corner():
     close(result.objective, float(steady_throughput(100, 1, 5)) - price)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_too_few_steps_are_reported():
     result = optimize(
         "circular", "throughput", {"lam": (0.01, 30)}, {"mu_star": 0.1, "N": 2}, starts=1, steps=1
@@ -61,7 +61,7 @@ def test_too_few_steps_are_reported():
         ("throughput", {"N": (1, 2)}, "got the whole number N"),
         ("throughput", {"mu_star": (1, 2)}, "both over and the grid"),
         ("throughput", {"mu": (1, 2)}, "needs lam in the grid"),
-        ("probability", {"lam": (1, 2)}, r"one number, got shape \(3,\)"),
+        ("probability", {"lam": (1, 2)}, r"one number, got probability for each state"),
         (lambda throughput: math.log(throughput), {"lam": (1, 2)}, "jax.numpy"),
     ],
 )

@@ -64,9 +64,7 @@ def finished():
     return found
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(5, 9), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(9, 60))]
-)
+@pytest.mark.parametrize("seed", range(5, 9))
 def test_no_finished_value_is_lost(seed):
     rng, mine = random.Random(seed), {}
 

@@ -94,12 +94,10 @@ class Contour:
         x = self._chebyshev[:, None]
         gaps = 1 + 2 * np.log(t) / math.log(SPAN) - x
         terms = np.resize([1, -1], x.shape) * np.sqrt(1 - x**2) / np.where(gaps, gaps, 1e-100)
-        first, second = (
-            self.weights,
-            terms / terms.sum(0),
-        )  # barycentric (Berrut and Trefethen 2004)
-        apart = first.size + second.size < len(first) * t.size
-        return [first, second] if apart else [first @ second]
+        interpolation = terms / terms.sum(0)  # barycentric (Berrut and Trefethen 2004)
+        if self.weights.size + interpolation.size < len(self.weights) * t.size:
+            return [self.weights, interpolation]
+        return [self.weights @ interpolation]
 
     @functools.cached_property
     def series(self) -> np.ndarray:

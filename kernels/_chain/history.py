@@ -8,7 +8,7 @@ import operator
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
-from .._core.kernel import standard_settings
+from .._core.precision import standard_settings
 from .._model import Model
 from . import outputs
 from .definition import Definition
@@ -89,7 +89,7 @@ class Reading:
         searches = False
         for name in wanted:
             with contextlib.suppress(ValueError):  # the request will say that there is none
-                searches |= built.model.kernel(name).traits.stepwise
+                searches |= built.model.kernel(name).runs_on_host
 
         def is_needed(key: Key) -> bool:
             return searches or all(n in values[name] for name, n in key.whole)

@@ -14,13 +14,16 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from .._core import loops
-from .._markov.chains.generator import Generator, Process, identity, product
-from .._markov.steady import gth
-from .._markov.transient.digits import Split, after_steps
-from .._markov.transient.exponential import exponential
-from .._special.elementary import Pair, choose, if_needed, safe
-from .stages import Moment, Timetable
+from ..._core import loops
+from ..._special.elementary import Pair, choose, if_needed, safe
+from ..chains.generator import Generator, Process, identity, product
+from ..chains.stages import Stages
+from ..chains.timetable import Moment, Timetable, process_at
+from ..route import Route
+from ..transient.digits import Split, after_steps
+from ..transient.exponential import exponential, exponential_cost
+from ..transient.problem import MOST_DENSE, Transient
+from .times import at_all_times, times_of_a_chain
 
 # The chains of a block at a stage.
 AtStage = Callable[[Array | int], Process]
@@ -120,7 +123,7 @@ def _dense(step: Any) -> Array:
     return jnp.zeros(step.shape) if isinstance(step, SymbolicZero) else step
 
 
-def in_time(table: Timetable, at_stage: AtStage, when: Moment) -> Array:
+def _in_time(table: Timetable, at_stage: AtStage, when: Moment) -> Array:
     """The expected rewards, as [time, reward, chain]."""
     generator, start, rewards = at_stage(0)
     repeat, shape = table.stages.repeat, (len(when.stage), *start.shape)
@@ -150,9 +153,32 @@ def in_time(table: Timetable, at_stage: AtStage, when: Moment) -> Array:
     return lax.fori_loop(0, when.stage.max() + 1, take_in, (before, nothing))[1]
 
 
-def settled(moves: Array, start: Array) -> Pair:
-    """The limit at a period's start, and the periods in each state before it.
+def _solve(problem: Transient) -> Array:
+    def block(table: Timetable, when: Moment) -> Array:
+        def at_stage(stage: Array | int) -> Process:
+            process = process_at(problem.chains, table, stage).dense()
+            return process.integrated() if problem.integrated else process
 
-    A chain whose rates are those chances has the same limit, and stays as long on average.
-    """
-    return jax.vmap(gth.eliminate, in_axes=-1, out_axes=-1)(moves, start)
+        return _in_time(table, at_stage, when)
+
+    return at_all_times(problem, block)
+
+
+def chain_cost(stages: Stages, size: int) -> float:
+    """Each stage takes an exponential, and with `repeat` one more for the cycle."""
+    return (1 + stages.repeat) * len(stages) * exponential_cost(size)
+
+
+def _cost(problem: Transient) -> float:
+    size = problem.chains.size
+    assert problem.chains.stages is not None
+    return chain_cost(problem.chains.stages, size) / times_of_a_chain(problem) + 10 * size**2
+
+
+ROUTE = Route[Transient](
+    "staged matrices",
+    applies=lambda problem: problem.chains.size <= MOST_DENSE,
+    cost=_cost,
+    solve=_solve,
+    is_staged=True,
+)

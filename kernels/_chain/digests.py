@@ -8,9 +8,8 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from .._core.digest import Digest
-from .._core.fingerprint import fingerprint
-from .._core.kernel import standard_settings
+from .._core.identity import Digest, fingerprint
+from .._core.precision import standard_settings
 from .definition import Measure
 from .network import Network, from_transitions
 from .reader import Grid, Reader, grid_values
@@ -78,7 +77,7 @@ def _numbers(
             yield from (_in_full if listed else _in_brief)(table, points)
 
 
-def identity(reader: Reader, whole: frozenset[str], grid: Grid) -> dict[str, Digest]:
+def digests_of_parts(reader: Reader, whole: frozenset[str], grid: Grid) -> dict[str, Digest]:
     definition, values = reader.definition, grid_values(reader.definition, grid)
 
     def digest(measure: Measure | None) -> Digest:
@@ -91,10 +90,10 @@ def identity(reader: Reader, whole: frozenset[str], grid: Grid) -> dict[str, Dig
             content = fingerprint(str(reader.fingerprint(key)) for key in keys)
         return probed._replace(content=content[:16])
 
-    def digests() -> dict[str, Digest]:
+    def of_all_parts() -> dict[str, Digest]:
         found = {" ".join(measure): digest(measure) for measure in definition.measures}
         return {"transitions or start": digest(None)} | found
 
     return reader.once(
-        ("identity", whole, Digest.of(values.values()), *map(len, values.values())), digests
+        ("identity", whole, Digest.of(values.values()), *map(len, values.values())), of_all_parts
     )

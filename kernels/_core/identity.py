@@ -1,8 +1,12 @@
-"""Fingerprints of what a function computes, by which compiled code is known to be reusable."""
+"""The identity of a user's code, by its content: the operations that it performs, and its numbers.
+
+The same fingerprint says that compiled code can be used again, and that a store's values are still
+those of a function.
+"""
 
 import hashlib
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -57,3 +61,31 @@ def of_function(function: Callable[..., Any], operands: Iterable[Any]) -> str:
         return of_program(jax.make_jaxpr(with_derivative)(*operands))
     except Exception:  # it has no derivative in forward mode, which JAX says in many ways
         return of_program(jax.make_jaxpr(function)(*operands))
+
+
+class Digest(NamedTuple):
+    """What a store keeps of a function. `content` is its fingerprint.
+
+    Another JAX may write the same function as other operations, and older stores have no `content`.
+    So `exact` and `rounded` digest its values at some points, which can show that it has changed.
+    Processors differ in the last bit of exp and its like, which only `rounded` ignores.
+    """
+
+    exact: str
+    rounded: str
+    content: str = ""  # none is needed for a text
+
+    @classmethod
+    def of(cls, arrays: Iterable[Any], prefix: str = "") -> Self:
+        exact, rounded = hashlib.sha256(), hashlib.sha256()
+        for array in arrays:
+            values = np.nan_to_num(np.asarray(array, "<f8"))
+            exact.update(values.tobytes())
+            mantissa, exponent = np.frexp(values / 2)  # halved, so that none rounds up to inf
+            nearest = np.ldexp(np.round(mantissa * 2**34), exponent - 34)
+            rounded.update(nearest.astype("<f8").tobytes())
+        return cls(*(prefix + digest.hexdigest()[:16] for digest in (exact, rounded)))
+
+    @classmethod
+    def text(cls, text: str) -> Self:
+        return cls(text, text)

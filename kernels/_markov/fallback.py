@@ -11,10 +11,10 @@ from .._special.elementary import if_needed
 from .route import Problem, Route
 
 
-def hand_on(problem: Problem, answer: Any, route: Route[Any]) -> Any:
+def fall_back(problem: Problem, answer: Any, route: Route[Any]) -> Any:
     """The answer, with each NaN replaced by what this route gives.
 
-    The cases go one at a time, since only dear ones are ever handed on, and their number is not
+    The cases go one at a time, since only dear ones ever fall back, and their number is not
     known when the program is compiled.
     """
     shape = (1,) * (len(problem.shape) - len(problem.case_shape)) + problem.case_shape

@@ -1,4 +1,4 @@
-"""A table of stages, and where in it a time falls."""
+"""The table of stages in which the rates of a chain change."""
 
 import hashlib
 from collections.abc import Collection, Mapping
@@ -7,21 +7,13 @@ from fractions import Fraction
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._core.autodiff import Arguments
-from .._core.kinks import Kinks
-from .._markov.chains.generator import widen
-from .._markov.chains.graph import constant, hidden
-from .._special import orders
-from .._special.elementary import TINY, not_negative, periods, remainder, safe
-
-# A time this close below an edge, relative to itself, is on it: 0.3 is 0.1 + 0.2. But no time is
-# moved by more than the second share of a period.
-_ON_EDGE, _MOST_MOVED = 1e-15, 1e-9
+from ..._core.autodiff import Arguments
+from ..._core.kinks import Kinks
+from .graph import constant, hidden
 
 
 def running_sums(durations: np.ndarray, bits: int | None = None) -> np.ndarray:
@@ -124,58 +116,22 @@ class Stages:
             found |= set(np.unique(which, return_index=True)[1].tolist())
         return sorted(found)
 
+    def on_host(self, stage: int, given: Arguments) -> Arguments:
+        """The arguments at one stage, in the shapes that they were given."""
+        known = (key for key, column in self.settings.items() if set(column.names) <= given.keys())
+        return given | {key: self.settings[key].on_host(stage, given) for key in known}
 
-class Moment(NamedTuple):
-    """Where times fall. Arrays are [time, chain], or [time, 1] if the chains agree."""
-
-    period: Array  # how many whole ones have passed
-    stage: Array
-    into: Array  # the time since that stage began
-
-
-class Timetable:
-    """The stages of a block of chains, whose arguments are each [chain]."""
-
-    def __init__(self, stages: Stages, block: Arguments, width: int) -> None:
-        self.stages, self.block, self.width = stages, block, width
-        named = stages.durations.named(block, width)
-        self.edges = hidden(stages.edges[:, None]) + jnp.pad(named.cumsum(0), ((1, 0), (0, 0)))
-        self.period = self.edges[-1]
-        # The slope by a duration of 0 is that from above. A longer stage moves the later edges
-        # beyond a time that was on them, so for that slope the time is in the stage before.
-        self.leans_back: Any = False
-        if stages.durations.names:
-            durations = jnp.stack([block[name] for name in stages.durations.names])
-            self.leans_back = orders.is_differentiated(durations) & (durations == 0).any(0)
-        self.is_valid = (named >= 0).all(0) & ((self.period > 0) | (not stages.repeat))
-
-    def duration(self, stage: Any) -> Array:
-        return jnp.where(
-            self.is_valid, self.stages.durations.at(stage, self.block, self.width), 0.0
-        )
-
-    def arguments(self, stage: Any) -> Arguments:
-        """The model's own, at a stage. Those that this chain lacks are left out."""
-        return self.block | {
-            key: column.at(stage, self.block, self.width)
-            for key, column in self.stages.settings.items()
-            if set(column.names) <= self.block.keys()
-        }
-
-    def locate(self, t: Array) -> Moment:
-        """For finite times [time, chain or 1]."""
-        t = jnp.where(self.is_valid, t, 0.0)
-        whole, slack = jnp.zeros_like(t), _ON_EDGE * lax.stop_gradient(t)
-        if self.stages.repeat:
-            period = safe(self.is_valid, self.period)
-            slack = jnp.minimum(slack, _MOST_MOVED * period)
-            whole, t = periods(t, period)[0], remainder(t, period)
-            back = (t <= slack) & (whole > 0)
-            carry = jnp.where(self.leans_back, -1.0 * back, t + slack >= period)
-            whole, t = whole + carry, t - carry * period
-        slack = jnp.where(self.leans_back, -slack - TINY, slack)
-        starts = widen(self.edges[:-1], t.shape[1])
-        each_chain = jax.vmap(lambda x, y: jnp.searchsorted(x, y, "right"), 1, 1)
-        passed = each_chain(lax.stop_gradient(starts), lax.stop_gradient(t + slack))
-        stage = jnp.maximum(passed - 1, 0)
-        return Moment(whole, stage, not_negative(t - jnp.take_along_axis(starts, stage, 0)))
+    def check_durations(self, given: Arguments) -> None:
+        _, which, names = self.durations
+        for number, name in enumerate(names):
+            if np.any(given[name] < 0):
+                raise ValueError(
+                    f"stage {np.argmax(which == number) + 1}: duration must be at least 0, got "
+                    f"{name}={np.nanmin(given[name]):g}"
+                )
+        period = self.edges[-1] + sum(given[name] for name in names)
+        if self.repeat and np.any(period == 0):
+            raise ValueError(
+                f"the durations of stages 1 to {len(self)} must add up to a period above 0, "
+                f"got {', '.join(f'{name}=0' for name in names)}"
+            )

@@ -1,40 +1,48 @@
 """The model that a schedule makes of another."""
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 
-from .._core.autodiff import Arguments
-from .._core.digest import Digest
-from .._core.kernel import Kernel
+from .._core.identity import Digest
 from .._core.memory import kept_with_first_argument
 from .._core.parameters import Parameter
-from .._model import Model
-from . import gain, outputs
-from .stages import Stages
+from .._core.signatures import declare
+from .._expression.formula import Formula, unaffected_or_under
+from .._expression.parser import Parser
+from .._markov.chains.stages import Column, Stages
+from .._markov.outputs.dynamics import Staging
+from . import Model, gain
+
+SUFFIX = " schedule"
+
+_NO_CHANGE = Staging(Stages(Column(np.zeros(1), np.array([-1]), ()), np.zeros(2), {}, False), {})
 
 
+def can_be_staged(base: Model) -> bool:
+    return any(kernel.under(_NO_CHANGE) for kernel in base.outputs.values())
+
+
+@kept_with_first_argument(most=1)
 def declared_by(base: Model) -> dict[str, inspect.Parameter]:
-    """The parameters of the chains that a model's outputs follow from."""
-    recipes = filter(None, (kernel.traits.recipe for kernel in base.outputs.values()))
-    return {k: p for recipe in recipes for k, p in recipe.dynamics.signature.parameters.items()}
+    """The parameters of those outputs that can be had under a schedule."""
+    able = (kernel for kernel in base.outputs.values() if kernel.under(_NO_CHANGE))
+    declared = {k: p for kernel in able for k, p in kernel.signature.parameters.items()}
+    return {key: p for key, p in declared.items() if key != "t"}
 
 
 def _with_new_names(base: Model, stages: Stages) -> dict[str, inspect.Parameter]:
     """A new parameter has the rules of what it stands for."""
-    declared = declared_by(base)
+    declared = dict(declared_by(base))
     roles = {"": Parameter("duration", 1)} | {key: base.parameters[key] for key in stages.settings}
     for key, column in {"": stages.durations, **stages.settings}.items():
         for name in column.names:
             what = roles[key].long_name.removesuffix(f" {roles[key].long_name.split()[-1]}")
             rule = replace(roles[key], long_name=name if what == key else f"{what} {name}")
-            kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
-            declared.setdefault(
-                name, inspect.Parameter(name, kind, annotation=Annotated[Any, rule])
-            )
+            declared.setdefault(name, declare(name, rule))
     return declared
 
 
@@ -53,46 +61,37 @@ class ScheduledModel(Model):
     """`record` is how a store shows the schedule."""
 
     def __init__(self, base: Model, stages: Stages, record: Digest) -> None:
-        self._base, self._stages, self._declared = base, stages, _with_new_names(base, stages)
-        offered = {
-            name: outputs.under(stages, self._declared, kernel)
-            for name, kernel in base.outputs.items()
-            if kernel.traits.recipe
-        }
-        if stages.repeat and gain.is_defined(base):
-            offered[gain.NAME] = gain.gain(base, offered["throughput"])
+        self._base, staging = base, Staging(stages, _with_new_names(base, stages))
+        staged = (
+            unaffected_or_under(kernel, staging)
+            if isinstance(kernel, Formula)
+            else kernel.under(staging)
+            for kernel in base.outputs.values()
+        )
+        offered = {kernel.name: kernel for kernel in staged if kernel}
+        if stages.repeat and gain.is_defined(base, offered):
+            offered[gain.Gain.name] = gain.Gain.of(base, offered["throughput"])
 
         def identity(grid: Mapping[str, Any]) -> dict[str, Digest]:
             return base.identity(base_grid(stages, grid)) | {"schedule": record}
 
-        def definition(arguments: Arguments) -> str | None:
-            origin = base.origin(arguments)
-            return origin and f"the stages {stages.digest} of {origin}"
-
         super().__init__(
-            f"{base.name} schedule",
+            base.name + SUFFIX,
             f"{base.summary}, with rates that change in time",
             list(offered.values()),
             identity=identity,
-            definition=definition,
+            parser=Parser(offered, change_in_stages=True),
         )
-
-    def _derive(self, name: str, form: str, base: Kernel, over: str) -> Sequence[Kernel]:
-        if over == "t" and "max_" in form:
-            raise ValueError(
-                f"output {name!r} is not offered with a schedule, since {base.name} may have a "
-                "maximum in every period; use optimize, with bounds on t"
-            )
-        return super()._derive(name, form, base, over)
 
     def _unknown(self, name: str) -> str:
         lost = (key for key in self._base.outputs if key not in self.outputs and key in name)
         key = max(lost, key=len, default=None)
         if key is None:
             return super()._unknown(name)
-        return (
-            f"output {key!r} is not offered with a schedule; choose from {', '.join(self.outputs)}"
-        )
+        hint = f"choose from {', '.join(self.outputs)}"
+        if isinstance(self._base.outputs[key], Formula):
+            hint = "it needs something that differs between stages; put define outside the schedule"
+        return f"output {key!r} is not offered with a schedule; {hint}"
 
 
 @kept_with_first_argument(most=8)

@@ -1,0 +1,27 @@
+"""What the nodes have in common that do something to one output along one parameter."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from .autodiff import Arguments
+from .kernel import Kernel, States, lazy
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Derived(Kernel):
+    """A derivative, a maximum or a level of `base`, along the parameter `over`."""
+
+    base: Kernel
+    over: str
+
+    @lazy
+    def states(self) -> States | None:
+        return self.base.states
+
+    def key(self, arguments: Arguments) -> str | None:
+        base = self.base.key(arguments)
+        return base and f"{self.name}: {type(self).__name__} over {self.over} of ({base})"
+
+    def under(self, schedule: Any) -> Kernel | None:
+        base = self.base.under(schedule)
+        return replace(self, base=base) if base and self.over in base.parameters else None
