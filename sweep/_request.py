@@ -186,6 +186,9 @@ def make_request(
         raise ValueError(
             f"level needs an output named <parameter>_where_<output>, got {', '.join(kernels)}"
         )
+    for key in model.parser.formulas.keys() & (grid if isinstance(grid, Mapping) else ()):
+        formula = model.parser.formulas[key].written
+        raise ValueError(f"{key} must not be in the grid, since it is the formula {formula}")
     given = parse.keyed({} if grid is None else grid, known, f"{model.name} parameter", "grid")
     for key, value in scalars.items():
         if value is not None and method != "simulate":
@@ -238,8 +241,12 @@ def check_complete(request: Request) -> None:
         if missing:
             given = ", ".join(request.axes) or "nothing"
             read = f" ({request.report})" if request.report else ""
+            # A slip in a formula makes a new parameter.
+            is_new = kernel.parameters[missing[0]].is_sought_below_zero
+            close = is_new and parse.nearest(missing[0], [*request.model.outputs, *request.axes])
+            hint = f"; did a formula mean {close!r}?" if close else ""
             raise ValueError(
-                f"{name} needs {', '.join(missing)} in the grid, which has {given}{read}"
+                f"{name} needs {', '.join(missing)} in the grid, which has {given}{read}{hint}"
             )
 
 

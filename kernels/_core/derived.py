@@ -18,6 +18,9 @@ class Derived(Kernel):
     def states(self) -> States | None:
         return self.base.states
 
+    def is_sought_below_zero(self, name: str) -> bool:
+        return name in self.base.parameters and self.base.is_sought_below_zero(name)
+
     def key(self, arguments: Arguments) -> str | None:
         base = self.base.key(arguments)
         return base and f"{self.name}: {type(self).__name__} over {self.over} of ({base})"

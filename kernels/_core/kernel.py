@@ -111,6 +111,10 @@ class Kernel(abc.ABC):
         """Whether it only rises or only falls in time, and late times cost little more than any."""
         return False
 
+    def is_sought_below_zero(self, name: str) -> bool:
+        """Whether a search over a parameter must try negative values too."""
+        return self.parameters[name].is_sought_below_zero
+
     def peak_finder(self, over: str) -> PeakFinder | None:
         """A search for its maximum over a parameter, in place of the general scan."""
         return None

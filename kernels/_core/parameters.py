@@ -112,6 +112,7 @@ class Parameter:
     maximum: float = LARGEST
     positive: bool = False
     reason: str = ""  # why it must be whole, where that is not plain
+    is_sought_below_zero: bool = False  # by maxima and levels, as a formula's new parameter is
 
     @property
     def whole(self) -> bool:

@@ -14,6 +14,7 @@ from .._core.autodiff import Arguments, shape_of
 from .._core.parameters import Parameter, Times, is_traced, value_of
 from .._core.signatures import signature_of, without
 from .formula import Formula
+from .text import Text
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,18 @@ class Assignments:
         is_above = x > 0 if rule.positive else x >= rule.minimum
         may_be_infinite = isinstance(argument, Times) and argument.infinite
         return is_above & ((x <= rule.maximum) | (may_be_infinite & (x == np.inf)))
+
+    def must_be_positive(self, name: str) -> bool:
+        """Whether a negative value of it makes a rate or a time negative, as in lam = rho * N."""
+
+        def is_positive_multiple(formula: Formula) -> bool:
+            if not isinstance(formula.body, Text):
+                return False
+            positive = {x for x in formula.inputs if formula.parameters[x].minimum >= 0}
+            return formula.body.is_positive_multiple_of(name, positive)
+
+        unsigned = (x for key, x in self.formulas.items() if self.rules[key].minimum >= 0)
+        return any(map(is_positive_multiple, unsigned))
 
     def values(self, arguments: Arguments) -> dict[str, Array]:
         """Of those that are not constants: NaN where one is not valid, or else perhaps ABSENT."""

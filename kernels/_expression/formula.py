@@ -178,6 +178,12 @@ class Formula(Kernel):
             degrees[key] = x.degree(name) if isinstance(x, Formula) else unknown
         return self.body.degree(degrees)
 
+    def is_sought_below_zero(self, name: str) -> bool:
+        users = (x for x in self.operands.values() if name in x.parameters)
+        return super().is_sought_below_zero(name) and all(
+            x.is_sought_below_zero(name) for x in users
+        )
+
     def key(self, arguments: Arguments) -> str | None:
         operands = {key: x.key(arguments) for key, x in self.operands.items()}
         if None in operands.values():

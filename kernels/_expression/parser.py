@@ -207,7 +207,8 @@ class Parser:
         if found is None and name in RESERVED:
             body.refuse(used.place, f"a new parameter must not be named {name}")
         default = body.defaults[name] if isinstance(body, Function) else REQUIRED
-        return found or declare(name, Parameter(name, None, minimum=-LARGEST), default)
+        rule = Parameter(name, None, minimum=-LARGEST, is_sought_below_zero=True)
+        return found or declare(name, rule, default)
 
     def _at_other_values(self, used: Name, body: Body) -> Kernel:
         keys = [key for key, _ in used.at]

@@ -198,6 +198,11 @@ class Substitution(Kernel):
     def is_monotone(self, arguments: Arguments) -> bool:
         return self._is_untouched("t") and self.base.is_monotone(self._traced(arguments)[0])
 
+    def is_sought_below_zero(self, name: str) -> bool:
+        users = (part for part in self._parts if name in part.parameters)
+        is_allowed = all(part.is_sought_below_zero(name) for part in users)
+        return is_allowed and not self.assignments.must_be_positive(name)
+
     def _route(self, route: CheckedRoute) -> CheckedRoute:
         def prepare(given: Arguments, wanted: np.ndarray) -> Arguments:
             """What the host has seen of the times travels with the route."""

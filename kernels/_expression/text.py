@@ -9,7 +9,7 @@ import functools
 import math
 import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
@@ -87,6 +87,12 @@ class Text(NamedTuple):
     def degree(self, degrees: Mapping[str, float]) -> float:
         """As a polynomial in something, given that of each name. It is inf if it is none."""
         return _degree(self.term, degrees)
+
+    def is_positive_multiple_of(self, name: str, positive: Collection[str]) -> bool:
+        """Whether it plainly has the sign of one name, given the others that are never negative."""
+        others = [x for x in _factors(self.term) if not (isinstance(x, Name) and x.written == name)]
+        is_there_once = len(others) == len(_factors(self.term)) - 1
+        return is_there_once and all(_is_positive(x, positive) for x in others)
 
 
 def _refuse(title: str, text: str, place: int, problem: str) -> NoReturn:
@@ -203,6 +209,22 @@ def _value(term: Term, values: Mapping[str, Any], xp: Any) -> Any:
     if term.function == "power" and isinstance(exponent, float) and exponent in range(-64, 65):
         others = [int(exponent)]  # which has derivatives at 0 and below
     return functools.reduce(function, others, first) if others else function(first)
+
+
+def _factors(term: Term) -> list[Term]:
+    if isinstance(term, Operation) and term.function in ("multiply", "divide"):
+        return [factor for operand in term.operands for factor in _factors(operand)]
+    return [term]
+
+
+def _is_positive(term: Term, positive: Collection[str]) -> bool:
+    if isinstance(term, float):
+        return term > 0
+    if isinstance(term, Name):
+        return term.written in positive
+    if term.function in ("add", "multiply", "divide"):
+        return all(_is_positive(operand, positive) for operand in term.operands)
+    return term.function in ("exp", "sqrt", "abs")
 
 
 def _time_power(term: Term, powers: Mapping[str, int | None]) -> float | None:

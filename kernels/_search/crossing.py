@@ -58,11 +58,14 @@ class Threshold(NamedTuple):
     ties_are_below: bool
     # Whether the curve is monotone, which spares most samples.
     monotone: bool = False
+    # Whether negative values are tried, before the positive ones.
+    signed: bool = False
 
     @property
     def nodes(self) -> np.ndarray:
         """[run, node], as multiples of the middle of the search."""
-        return _FEW_NODES if self.monotone else NODES
+        nodes = _FEW_NODES if self.monotone else NODES
+        return np.concatenate([-nodes[::-1, ::-1], nodes]) if self.signed else nodes
 
     def with_gaps(self, y: Array) -> Array:
         """The curve's values, with NaN wherever it has none."""
@@ -112,7 +115,7 @@ def _take(scan: _Scan, latest: Array, level: Threshold, needs_value: Array, beyo
     crosses = after < -margin
     leaves = (gap >= 0) & (after < 0)
     leaves |= crosses & jnp.isnan(scan.bracket[0, _X])  # it left between two stretches of nodes
-    is_new = (latest[0, _X] > 0) & (latest[1, _X] > beyond)
+    is_new = ~jnp.isnan(latest[0, _X]) & (latest[1, _X] > beyond)
     turns = is_new & _may_hide_a_crossing(before, gap, after, margin)
 
     # A curve takes its side at its first clear value, and loses it where it has no value.
@@ -182,6 +185,7 @@ def _scan(
             latest = lax.dynamic_slice_in_dim(known, i, 3)
             is_promised = latest[2, _X] < stretch.promised
             needs_value = level.may_be_absent | (level.always_defined & is_promised)
+            needs_value &= latest[2, _X] >= 0  # below which a formula is often not valid
             return _take(scan, latest, level, needs_value, beyond)
 
         scan = lax.fori_loop(0, stretch.nodes.shape[1], take, progress.scan)
@@ -224,7 +228,7 @@ def _across_a_turn(curve: Curve, level: Threshold, turn: Array) -> Array:
     side = jnp.sign(jnp.where(begins, turn[2, _Y], turn[0, _Y]) - level.value)
 
     def is_open(section: _Section) -> Array:
-        scale = jnp.minimum(section.high, 4 * (turn[2, _X] - turn[0, _X]))
+        scale = jnp.minimum(abs(section.high), 4 * (turn[2, _X] - turn[0, _X]))
         return ~section.crossed & (section.high - section.low > _NARROW * scale)
 
     def narrow(section: _Section) -> _Section:
@@ -232,7 +236,7 @@ def _across_a_turn(curve: Curve, level: Threshold, turn: Array) -> Array:
         # The new sample divides the longer side in the golden ratio.
         rightwards = high - middle > middle - low
         x = middle + _GOLDEN * (jnp.where(rightwards, high, low) - middle)
-        y, noise = curve(jnp.where(x > 0, x, jnp.nanmin(turn[1, _X])))
+        y, noise = curve(jnp.where(jnp.isnan(x), jnp.nanmin(turn[1, _X]), x))
 
         # If it is closer to the level it is the new middle, and otherwise a new end.
         is_closer = side * (y - section.y) < 0
@@ -309,7 +313,7 @@ def follow(
         outcome = choose(state.undecided, outcome, state.outcome)
         return _Round(scan.more_turns & ~is_hidden, scan.turn[1, _X], outcome)
 
-    first = _Round(wanted, jnp.zeros(wanted.shape), so_far)
+    first = _Round(wanted, jnp.full(wanted.shape, -jnp.inf), so_far)
     if level.monotone:
         return outcome_of(_scan(curve, level, stretch, so_far, wanted, first.beyond))
     return lax.while_loop(lambda state: state.undecided.any(), search_next_turn, first).outcome

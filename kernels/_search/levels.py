@@ -99,6 +99,7 @@ def _real(base: Kernel, name: str, level: str) -> Locate:
             may_be_absent=base.may_be_absent,
             ties_are_below=base.has_plateaus or bool(base.label.flags),
             monotone=_is_monotone(base, name, given),
+            signed=scan.is_signed(base, name, given),
         )
         shape = _shape(base, given, lambda: along(jnp.ones((1,) * len(shape_of(given))))[0])
         middle = scan.middle(base, name, given)
@@ -296,6 +297,7 @@ class Level(Derived):
     def cost(self, arguments: Arguments) -> float:
         given = self._completed(arguments)
         sharing = np.prod(shape_of(given)) / np.prod(shape_of(arguments))
+        sharing *= 2 if scan.is_signed(self.base, self.over, given) else 1
         scanning = sharing * (_MONOTONE if _is_monotone(self.base, self.over, given) else _SCANNING)
         evaluations = _GALLOPING if self._rule.whole else _POLISHING + scanning
         return _OVERHEAD + self.base.cost(given) * evaluations

@@ -40,14 +40,14 @@ def _at_any_top(base: Kernel, name: str, arguments: Arguments, x: Array) -> Arra
     Where the curve jumps, only a known edge says how the maximum moves. Elsewhere this is NaN.
     """
     offsets = np.array([0, -_NEAR, _NEAR, -_FAR, _FAR]).reshape(-1, *(1,) * x.ndim)
-    around = scan.insert(base, name, arguments, x * (1 + offsets))
+    around = scan.insert(base, name, arguments, x * (1 + jnp.sign(x) * offsets))
     values, slopes = with_slope(lambda given: scan.curve_of(base)(given)[0], name)(around)
     value, value_before, value_after, _, _ = values
     slope, near_before, near_after, far_before, far_after = slopes
     near_bend, far_bend = near_before - near_after, far_before - far_after
-    is_kink = (near_bend > far_bend / 2) & (near_bend * x > _LEAST_KINK * abs(value))
+    is_kink = (near_bend > far_bend / 2) & (near_bend * abs(x) > _LEAST_KINK * abs(value))
     gap = value_before - value_after
-    jumps = abs(gap) > _FAR * x * abs(slopes).max(0) + _LEAST_KINK * abs(value)
+    jumps = abs(gap) > _FAR * abs(x) * abs(slopes).max(0) + _LEAST_KINK * abs(value)
     residual = jnp.where(is_kink, gap, slope) * jnp.where(jumps, jnp.nan, 1.0)
     line = scan.kinks_along(base, name, arguments)
     if line is None:

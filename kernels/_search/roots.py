@@ -107,6 +107,9 @@ def chandrupatla(
     # A flat stretch belongs to whichever side of the bracket was not strictly sloping.
     flat = jnp.where(left.slope > 0, -TINY, TINY)
 
+    # A zero at x = 0 has no relative width, so there the first bracket sets the scale.
+    least_scale = jnp.where((left.x <= 0) & (right.x >= 0), right.x - left.x, 0.0)
+
     def signed(s: Sample) -> Sample:
         return s._replace(slope=jnp.where(s.slope == 0, flat, s.slope))
 
@@ -114,7 +117,8 @@ def chandrupatla(
         newest, other = state.newest, state.other
         width = other.x - newest.x
         # Staying this far from the ends makes the last step close the bracket.
-        least = jnp.minimum(0.5, 0.4 * TOLERANCE * jnp.maximum(newest.x, other.x) / jnp.abs(width))
+        scale = jnp.maximum(abs(newest.x), abs(other.x)) + least_scale
+        least = jnp.minimum(0.5, 0.4 * TOLERANCE * scale / jnp.abs(width))
         raw = sample(newest.x + jnp.clip(state.fraction, least, 1 - least) * width)
 
         # The new sample replaces the end whose slope has the same sign.
@@ -124,7 +128,7 @@ def chandrupatla(
         c = choose(replaces_newest, newest, other)
 
         is_rounding = (raw.slope != 0) & (jnp.abs(a.slope * a.x) < _FLAT * jnp.abs(a.value))
-        is_closed = jnp.abs(b.x - a.x) <= TOLERANCE * a.x
+        is_closed = jnp.abs(b.x - a.x) <= TOLERANCE * (abs(a.x) + least_scale)
         narrower = _Bracket(
             newest=a,
             other=b,

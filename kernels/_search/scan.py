@@ -26,6 +26,7 @@ from .roots import Sample, chandrupatla, secant
 # Samples are 7% apart.
 DECADES, PER_DECADE = 12, 32
 NODES = np.logspace(-DECADES, DECADES, 2 * DECADES * PER_DECADE + 1)
+_SIGNED_NODES = np.concatenate([-NODES[::-1], [0], NODES])
 
 # Shared nodes are added this many at a time, so that tiles share a compilation.
 _MORE_NODES = 64
@@ -83,6 +84,11 @@ def samples_kinks(base: Kernel, name: str, arguments: Arguments) -> bool:
     if kinks is None or not _has_kinks(base, name, arguments):
         return False
     return kinks.fixed.size <= MOST_EDGES + 1 and name not in kinks.curved
+
+
+def is_signed(base: Kernel, name: str, arguments: Arguments) -> bool:
+    """Whether a search takes negative values too. One that follows known kinks starts from 0."""
+    return base.is_sought_below_zero(name) and not samples_kinks(base, name, arguments)
 
 
 def kinks_along(base: Kernel, name: str, arguments: Arguments) -> Line | None:
@@ -153,7 +159,8 @@ def _highest(base: Kernel, name: str, arguments: Arguments) -> Peak:
     if on_route:
         at_nodes = own | arguments[ROUTE].data
     else:
-        nodes = jnp.asarray(NODES).reshape((-1,) + (1,) * len(shape_of(own)))
+        multiples = _SIGNED_NODES if is_signed(base, name, own) else NODES
+        nodes = jnp.asarray(multiples).reshape((-1,) + (1,) * len(shape_of(own)))
         at_nodes = insert(base, name, own, nodes * middle(base, name, own))
     line = kinks_along(base, name, own)
     if line is not None:
@@ -224,10 +231,13 @@ def over(base: Kernel, name: str) -> PeakFinder:
     def routes(grid: Arguments, by: tuple[str, ...]) -> list[CheckedRoute]:
         if by or base.parameters[name].kind == "time" or grid["prominence"].min() < PROMINENCE:
             return []
+        if base.is_sought_below_zero(name):  # the shared nodes are all positive
+            return []
         return [scanning(route) for route in base.routes(with_nodes(grid), (name,))[:1]]
 
     def cost(given: Arguments) -> float:
         scans = SCANS_FOR_RIPPLES if _has_kinks(base, name, given) else 1
+        scans *= 2 if is_signed(base, name, given) else 1
         return scans * _WITH_SLOPE * NODES.size * base.cost(completed(base, name, given))
 
     return PeakFinder(functools.partial(_highest, base, name), cost, routes)

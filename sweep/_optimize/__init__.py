@@ -34,8 +34,8 @@ def optimize(
 
     Args:
         model: As for `run`.
-        objective: An output's name. Or a JAX function whose arguments are named after outputs,
-            parameters, or further keys of the grid. Or a weighted sum of those, as in
+        objective: A formula as for `define`, such as "throughput - price * mu_star", of outputs,
+            parameters and further keys of the grid. Or a weighted sum of those, as in
             {"throughput": 1, "mu_star": "-price"}, where a weight is a number or a key of the grid.
         over: The (lower, upper) bounds of each parameter to choose.
         grid: The other parameters, as for `run`.

@@ -13,7 +13,7 @@ from oracle import close, close_slope, each_point
 import clogsweep
 from clogsweep import Chain, Schedule, define, fit, optimize, run
 from clogsweep._plan.job import Plan
-from clogsweep._request import make_request
+from clogsweep._request import find_model, make_request
 
 GATE = {"N": 1, "mu_star": 0.5}
 SCALED = define("circular", lam="rho * N", profit="throughput - fine * p_blocked")
@@ -34,8 +34,10 @@ def test_a_formula_replaces_a_parameter_which_becomes_an_output():
         want = oracle.throughput(rho * N, 0.1, N, 1.5) + 2 * oracle.distribution(q, 1.5)[N]
         close(at.profit, want)
         close_slope(at.dthroughput_drho, lambda x, N=N: oracle.throughput(x * N, 0.1, N, 1.5), rho)
-    with pytest.raises(ValueError, match="lam"):
+    with pytest.raises(ValueError, match=r"lam must not be in the grid.*formula rho \* N"):
         run(SCALED, grid | {"lam": 1}, "profit")
+    with pytest.raises(ValueError, match=r"needs througput.*did a formula mean 'throughput'"):
+        run(define("erlang", x="througput / lam"), {"lam": 1, "N": 1}, "x")
 
 
 def test_a_new_output_has_derivatives_maxima_and_levels():
@@ -47,6 +49,35 @@ def test_a_new_output_has_derivatives_maxima_and_levels():
     close(found.max_gain_over_lam, [0.25, np.nan])
     close(found.dlam_at_max_gain_dprice, [-1, np.nan], 1e-7)
     close(found.lam_where_gain, [(5 - 17**0.5) / 8, np.nan], 1e-9)
+
+
+def test_a_new_parameter_is_searched_on_both_sides_of_zero():
+    tops = np.array([-2, -1e-7, 0, 1e-7, 3])
+    model = define("erlang", smooth="1 - (b - top)**2", kinked="-abs(b - top)", lam="exp(b)")
+    names = ["b_at_max_smooth", "b_at_max_kinked", "db_at_max_smooth_dtop", "b_where_smooth"]
+    found = run(model, {"top": tops, "level": 0.75}, names)
+    close(found.b_at_max_smooth, tops, 1e-8, 1e-8)
+    close(found.b_at_max_kinked, tops, 1e-8, 1e-20)
+    close(found.db_at_max_smooth_dtop, 1)
+    close(found.b_where_smooth, tops - 0.5)
+    found = run(model, {"N": 1, "level": [0.25, 0.5, 0.75]}, "b_where_p_blocked")
+    close(found.b_where_p_blocked, np.log([1 / 3, 1, 3]), atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("lam", "signed"),
+    [
+        ("x * N", False),
+        ("2 * mu / x * exp(y)", False),
+        ("x * y", True),
+        ("N + x", True),
+        ("-x", True),
+        ("x * x", True),
+    ],
+)
+def test_negative_values_are_spared_only_where_they_would_make_a_rate_negative(lam, signed):
+    kernel = find_model(define("erlang", lam=lam, twice="2 * x * p_blocked"), {}).kernel("twice")
+    assert kernel.is_sought_below_zero("x") == signed
 
 
 def test_a_search_ignores_what_cancels_to_noise():
