@@ -11,6 +11,7 @@ nav:
   - Guide:
       - models.md
       - chains.md
+      - formulas.md
       - schedules.md
       - fitting.md
       - gradients.md
