@@ -85,8 +85,10 @@ def numbers(
         if is_empty(cell) and empty is not None:
             return empty
         x = np.nan if is_empty(cell) else number(cell, name, marks)
-        if not (np.isfinite(x) and holds(x)):
+        if np.isnan(x):
             raise _refusal(name, rule, cell)
+        if np.isinf(x) or not holds(x):
+            raise ValueError(f"{name} must be {rule}, got {x:g}")
         return x
 
     parse.refuse_times(table.columns[column], key)

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from .._bounded.box import spread
 from .._bounded.problem import Status
+from ..kernels._special.elementary import choose
 
 Function = Callable[[Array], Array]
 
@@ -168,6 +169,19 @@ def _newton(f: Function, place: Array) -> tuple[Array, Array, Array]:
     return values[0], step, (is_known & (curvatures > -_SADDLE)).all()
 
 
+class _Iterate(NamedTuple):
+    place: Array
+    value: Array
+    is_near: Array  # whether it is concave there, and Newton's step is short
+
+
+class _Polishing(NamedTuple):
+    count: Array
+    trial: Array
+    best: _Iterate
+    goes_on: Array
+
+
 def maximise(
     f: Function, dims: int, starts: int, steps: int, over_ripples: Function | None = None
 ) -> tuple[Array, Array, Array]:
@@ -209,20 +223,22 @@ def maximise(
     no = jnp.zeros((), bool)
     place, varies, is_resolved = lax.fori_loop(0, turns, search, (origins[0], no, no))
 
-    def polish(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, trial, place, value, *_ = state
-        found, step, concave = _newton(f, trial)
-        better = (count == 0) | _no_lower(found, value)
-        near = concave & (jnp.abs(step).max() <= _NEAR)
-        kept = (trial, found, near), state[2:5]
-        place, value, near = (jnp.where(better, a, b) for a, b in zip(*kept, strict=True))
-        going = better & concave & (jnp.abs(step).max() > _NEAR**2)
-        going &= count < min(steps // 4, _MOST_NEWTON_STEPS)
-        return count + 1, jnp.clip(trial + step, 0, 1), place, value, near, going
+    def polish(state: _Polishing) -> _Polishing:
+        value, step, concave = _newton(f, state.trial)
+        improved = (state.count == 0) | _no_lower(value, state.best.value)
+        candidate = _Iterate(state.trial, value, concave & (jnp.abs(step).max() <= _NEAR))
+        goes_on = improved & concave & (jnp.abs(step).max() > _NEAR**2)
+        return _Polishing(
+            count=state.count + 1,
+            trial=jnp.clip(state.trial + step, 0, 1),
+            best=choose(improved, candidate, state.best),
+            goes_on=goes_on & (state.count < min(steps // 4, _MOST_NEWTON_STEPS)),
+        )
 
-    first: Any = jnp.zeros((), int), place, place, jnp.zeros(()), varies, jnp.ones((), bool)
-    _, _, place, value, near, _ = lax.while_loop(lambda state: state[-1], polish, first)
-    converged = near & varies & is_resolved & jnp.isfinite(value)
+    unchecked = _Iterate(place, jnp.zeros(()), is_near=varies)
+    first = _Polishing(jnp.zeros((), int), place, unchecked, goes_on=jnp.ones((), bool))
+    place, value, is_near = lax.while_loop(lambda state: state.goes_on, polish, first).best
+    converged = is_near & varies & is_resolved & jnp.isfinite(value)
     is_on_bound = ((place == 0) | (place == 1)).any()
     status = jnp.where(is_on_bound, Status.ON_BOUND.value, Status.INTERIOR.value)
     return place, value, jnp.where(converged, status, Status.NOT_CONVERGED.value)

@@ -48,12 +48,17 @@ class Source:
 
     @classmethod
     def of(cls, dataset: xr.Dataset, model: Any = None) -> "Source":
-        """A built-in model is known from the record. A user's chain has to be given."""
+        """No source where the model would not give the Dataset's own values."""
         request = request_of(dataset)
         axes = [dataset[key] for key in request.get("grid", ()) if key in dataset.coords]
         are_paired = any(x.dims not in ((), (x.name,)) for x in axes)  # by a Dataset of points
         if request.get("method") == "simulate" or are_paired:
             return cls()
+        return cls.recorded(request, model)
+
+    @classmethod
+    def recorded(cls, request: Mapping[str, Any], model: Any = None) -> "Source":
+        """A built-in model is known from the record. A user's chain has to be given."""
         name, *layers = str(request.get("model")).split()
         model = model or (name if name in MODELS else None)
         if model is None:

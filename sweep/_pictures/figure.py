@@ -40,7 +40,8 @@ def _ridge_names(view: View) -> list[str]:
 def _curves(view: View, source: Source) -> dict[str, xr.DataArray]:
     """The curves over a map: its output's ridges if the data have them, and any asked for."""
     data, found = view.data, {}
-    source = Source(source.model or Source.of(data).model, math.inf)  # since it was asked
+    model = source.model or Source.recorded(request_of(data)).model
+    source = Source(model, patience=math.inf)  # since it was asked
     starts = tuple(f"{axis}_{form}_" for axis in (view.x, view.y) for form in ("at_max", "where"))
     for name in dict.fromkeys([*(x for x in _ridge_names(view) if x in data), *view.curves]):
         if not name.startswith(starts):

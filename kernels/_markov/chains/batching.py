@@ -53,7 +53,8 @@ class Chains(NamedTuple):
         """The chains of a block that is built already."""
 
         def sparse(block: Arguments) -> SparseProcess:
-            rates, start, reward = jax.tree.map(lambda x: x[:, block[_ROW]], process[1:4])
+            by_chain = process.rates, process.start, process.reward
+            rates, start, reward = jax.tree.map(lambda x: x[:, block[_ROW]], by_chain)
             return process._replace(rates=rates, start=start, reward=reward)
 
         graph, rows = process.graph, {_ROW: np.arange(process.start.shape[1])}

@@ -103,7 +103,8 @@ class SparseProcess(NamedTuple):
     origins: np.ndarray | None = None  # the states where it may start, if those are known
 
     def broadcast(self, chains: int) -> "SparseProcess":
-        rates, start, reward = jax.tree.map(lambda x: widen(x, chains), self[1:4])
+        by_chain = self.rates, self.start, self.reward
+        rates, start, reward = jax.tree.map(lambda x: widen(x, chains), by_chain)
         return self._replace(rates=rates, start=start, reward=reward)
 
     @property

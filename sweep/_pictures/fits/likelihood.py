@@ -70,7 +70,7 @@ def _conditions(dataset: xr.Dataset, record: dict[str, Any]) -> tuple[list[_Runs
 
 
 def _survival_seen(ax: Axes, runs: _Runs, confidence: float, colour: Any) -> None:
-    found = kaplan_meier.estimate(*runs[1:5], confidence)
+    found = kaplan_meier.estimate(runs.x, runs.censored, runs.limit, runs.weight, confidence)
     start, end = max(runs.limit.min(), 0), runs.x[np.isfinite(runs.x)].max(initial=0)
     times = np.concatenate([[start], found.times, [end]])
     survival, low, high = (np.concatenate([[1], y, np.append(1, y)[-1:]]) for y in found[1:])
@@ -103,7 +103,10 @@ def _bar_edges(runs: _Runs) -> np.ndarray:
 
 def _sizes_seen(ax: Axes, runs: _Runs, colour: Any) -> None:
     """The histogram is that of the product-limit estimate, which allows for censored runs."""
-    found, edges = kaplan_meier.estimate(*runs[1:5], 0.5), _bar_edges(runs)
+    found, edges = (
+        kaplan_meier.estimate(runs.x, runs.censored, runs.limit, runs.weight, 0.5),
+        _bar_edges(runs),
+    )
     chances = -np.diff(np.append(1, found.survival))
     heights = np.histogram(found.times, edges - 0.5, weights=chances)[0] / np.diff(edges)
     ax.stairs(heights, edges - 0.5, fill=True, color=colour, alpha=0.3)

@@ -133,7 +133,7 @@ def test_empty_observations_are_left_out_and_counted(tmp_path):
     ("changes", "options", "message"),
     [
         ({(0, 1): "", (4, 2): "0"}, {}, r"m.csv, line 6: sigma \(dj\) must be .* above 0, got 0"),
-        ({(4, 2): ""}, {}, "line 6: sigma .* got nothing"),
+        ({(4, 2): ""}, {}, "line 6: sigma .* got an empty cell"),
         ({(4, 1): "high"}, {}, r"line 6: observed \(J \(1/s\)\) must be a number"),
         ({(0, 1): "", (4, 0): "-1"}, {}, "line 6: t must be at least 0"),
         ({}, {"observed": "flux"}, "observed must name one column of .* got 'flux'"),

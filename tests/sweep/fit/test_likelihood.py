@@ -260,7 +260,7 @@ def test_a_file_as_people_save_it_a_store_a_report_and_an_export(cli, here):
         ("t\n1\n0", {"grid": {"N": 3, "lam": 2}}, "line 3: the model must be able .* t=0, .*N=3"),
         ("t,c\n1,no\n2,maybe", {"censored": "c"}, r"line 3: censored \(c\) must be true or false"),
         ("t,c\n1,no\n2,", {"censored": "c"}, "line 3: censored .* got an empty cell"),
-        ("t,w\n1,-1", {"weight": "w"}, r"line 2: weight \(w\) must be .* at least 0, got '-1'"),
+        ("t,w\n1,-1", {"weight": "w"}, r"line 2: weight \(w\) must be .* at least 0, got -1"),
         ("t\n1\n0.2", {"truncated": 0.5}, "line 3: t must be above truncated, 0.5, got 0.2"),
         ("t (s),x (ms)\n1,0", {"truncated": "x"}, "truncated must have the unit of t, s, got 'ms'"),
         ("t;w\n1.5;1,200", {"weight": "w"}, "line 2: '1,200' is ambiguous"),
