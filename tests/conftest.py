@@ -49,6 +49,15 @@ def small_tiles(monkeypatch):
 
 
 @pytest.fixture
+def unoptimised(monkeypatch):
+    """Every job is compiled as a small one is, which halves the wait for a long program."""
+    from clogsweep._execute import compiling
+
+    for option, value in compiling._UNOPTIMISED.items():
+        monkeypatch.setitem(compiling.ONE_CORE, option, value)
+
+
+@pytest.fixture
 def evaluated(monkeypatch):
     """The points at which kernels are evaluated from now on, a dictionary of arrays per call."""
     from clogsweep._plan.job import Job

@@ -41,7 +41,9 @@ def examples(page):
         for page in filter(examples, PAGES)
     ],
 )
-def test_examples_run_and_their_assertions_hold(page, here):
+def test_examples_run_and_their_assertions_hold(page, here, request):
+    if page == "schedules.md":  # whose optimum over twelve stages compiles for a minute
+        request.getfixturevalue("unoptimised")
     mpl.use("agg")
     exec(compile("\n".join(examples(page)), page, "exec"), {})
 

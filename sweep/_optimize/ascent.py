@@ -176,7 +176,7 @@ class _Iterate(NamedTuple):
 
 
 class _Polishing(NamedTuple):
-    count: Array
+    taken: Array  # steps
     trial: Array
     best: _Iterate
     goes_on: Array
@@ -225,14 +225,14 @@ def maximise(
 
     def polish(state: _Polishing) -> _Polishing:
         value, step, concave = _newton(f, state.trial)
-        improved = (state.count == 0) | _no_lower(value, state.best.value)
+        improved = (state.taken == 0) | _no_lower(value, state.best.value)
         candidate = _Iterate(state.trial, value, concave & (jnp.abs(step).max() <= _NEAR))
         goes_on = improved & concave & (jnp.abs(step).max() > _NEAR**2)
         return _Polishing(
-            count=state.count + 1,
+            taken=state.taken + 1,
             trial=jnp.clip(state.trial + step, 0, 1),
             best=choose(improved, candidate, state.best),
-            goes_on=goes_on & (state.count < min(steps // 4, _MOST_NEWTON_STEPS)),
+            goes_on=goes_on & (state.taken < min(steps // 4, _MOST_NEWTON_STEPS)),
         )
 
     unchecked = _Iterate(place, jnp.zeros(()), is_near=varies)

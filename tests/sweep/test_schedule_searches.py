@@ -15,6 +15,8 @@ from clogsweep._plan import budget
 from clogsweep._plan.job import Plan
 from clogsweep._request import make_request
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 CYCLE = Schedule(
     "circular", [{"duration": "d"}, {"duration": 0.5, "lam": 0, "mu_star": 5}], repeat=True
 )

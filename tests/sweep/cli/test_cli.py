@@ -146,12 +146,6 @@ def test_multirun_gives_each_job_a_store(launcher, cli):
 
 QUICK = ("blockage", "design")
 SMALL = {
-    "default": [
-        "grid.N=[2]",
-        "grid.lam=log:0.1:10:12",
-        "grid.mu_star=lin:0.05:0.6:12",
-        "grid.t=lin:0:20:3",
-    ],
     "phase_diagram": ["grid.N=[2]", "grid.lam=log:0.1:10:12", "grid.mu_star=lin:0.05:0.6:12"],
     "phase_atlas": ["grid.N=[2]", "grid.lam=log:0.1:10:12", "grid.mu_star=lin:0.05:0.6:12"],
     "coupling": ["grid.N=2", "grid.lam=log:0.1:1000:12", "grid.mu_star=[0.1,0.3]"],
@@ -168,11 +162,14 @@ SMALL = {
 }
 
 
-@pytest.mark.parametrize("study", [*QUICK, *thorough(*sorted(studies().keys() - QUICK))])
-def test_every_study_runs_and_is_drawn(study, cli, here):
-    out = cli(*[f"study={study}"] * (study != "default"), *SMALL[study], "store=s.zarr")
+# CI runs the default study in full, from a built wheel.
+@pytest.mark.parametrize(
+    "study", [*QUICK, *thorough(*sorted(studies().keys() - {*QUICK, "default"}))]
+)
+def test_every_study_runs_and_is_drawn(study, cli, here, unoptimised):
+    out = cli(f"study={study}", *SMALL[study], "store=s.zarr")
     assert (here / "s.png").stat().st_size > 10_000
-    pictures = {"default": 2, "blockage": 2, "design": 3, "flushing": 2, "scaling": 2}
+    pictures = {"blockage": 2, "design": 3, "flushing": 2, "scaling": 2}
     assert out.count(".png") == pictures.get(study, 1)
     result = clogsweep.open("s.zarr")
     if "phase" in result:

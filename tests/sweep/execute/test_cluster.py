@@ -51,6 +51,12 @@ def test_an_own_chain_in_memory_by_address(client):
     assert remote.equals(run(chain, grid))
 
 
+def test_formulas_reach_the_workers(client):
+    model = clogsweep.define("erlang", lam=lambda rho, N: rho * N, odds="1 / p_blocked - 1")
+    found = run(model, {"rho": "lin:1:2:30", "N": 1}, "odds", executor=client)
+    assert abs(found.odds * found.rho - 1).max() < 1e-14
+
+
 @pytest.mark.thorough
 def test_the_default_local_cluster_extends_a_store():
     run("circular", GRID | {"mu_star": [0.2]}, store="s.zarr")
