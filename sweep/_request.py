@@ -196,22 +196,20 @@ def make_request(
         if value is not None and given.setdefault(key, value) is not value:
             raise ValueError(f"{key} must be given once, got it in the grid and beside it")
 
-    table, dataset = None, as_dataset(points)
+    table = None
     found: dict[str, Axis] = {}
     carried: dict[str, Column] = {}
-    if dataset is not None:
-        given = scalar_parameters(dataset, vocabulary(model, kernels), given) | given
-    if dataset is not None and len(dataset.dims) != 1:  # one of one dimension is a table
-        labelled, carried = read_dataset(dataset, vocabulary(model, kernels), given)
-        found = {key: Axis(*x) for key, x in labelled.items()}
-    elif points is not None:
-        table = read_points(
-            points if dataset is None else dataset, vocabulary(model, kernels), given
-        )
-        found, carried = (
-            {key: Axis(x, (POINT,)) for key, x in table.parameters.items()},
-            table.carried,
-        )
+    if points is not None:
+        words, dataset = vocabulary(model, kernels), as_dataset(points)
+        if dataset is not None:
+            given = scalar_parameters(dataset, words, given) | given
+        if dataset is not None and len(dataset.dims) != 1:  # one of one dimension is a table
+            labelled, carried = read_dataset(dataset, words, given)
+            found = {key: Axis(*x) for key, x in labelled.items()}
+        else:
+            table = read_points(points if dataset is None else dataset, words, given)
+            found = {key: Axis(x, (POINT,)) for key, x in table.parameters.items()}
+            carried = table.carried
     _warn_if_paired(given, known)
     for key, value in given.items():
         if table and key in found:

@@ -43,6 +43,11 @@ class Assignments:
         keys = {name: formula.key(arguments) for name, formula in self.formulas.items()}
         return None if None in keys.values() else str(keys)
 
+    @property
+    def _varying(self) -> dict[str, Formula]:
+        constants = self.constants()
+        return {name: x for name, x in self.formulas.items() if name not in constants}
+
     def constants(self) -> Arguments:
         """The values of those that depend on nothing, with all that can be seen of them."""
         known = {key: x.on_host({}) for key, x in self.formulas.items() if not x.parameters}
@@ -81,8 +86,7 @@ class Assignments:
     def values(self, arguments: Arguments) -> dict[str, Array]:
         """Of those that are not constants: NaN where one is not valid, or else perhaps ABSENT."""
         found = {}
-        for name in [key for key in self.formulas if key not in self.constants()]:
-            formula = self.formulas[name]
+        for name, formula in self._varying.items():
             x = formula.evaluate(formula.own(arguments))[formula.name]
             is_absent = formula.may_be_absent & (x == ABSENT)
             found[name] = jnp.where(self._is_valid(name, x, arguments) | is_absent, x, jnp.nan)
@@ -98,8 +102,7 @@ class Assignments:
     def on_host(self, arguments: Arguments, unknown: float) -> Arguments:
         """For plain arguments. `unknown` stands in for a rate that needs an output, or a search."""
         values = {}
-        for name in [key for key in self.formulas if key not in self.constants()]:
-            formula = self.formulas[name]
+        for name, formula in self._varying.items():
             x = formula.on_host(arguments)
             x = np.full(shape_of(formula.own(arguments)), np.nan) if x is None else x
             values[name] = np.where(

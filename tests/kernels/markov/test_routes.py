@@ -58,16 +58,6 @@ def general_routes(problem):
     return [route for route in routes if not route.may_give_up or route.applies(problem)]
 
 
-def agree(answers):
-    """The promise, for values and slopes. Where a route has given up, another must not have."""
-    (values, slopes), *others = answers
-    assert np.isfinite(values).all() and abs(slopes).max() > 1e-3
-    for other_values, other_slopes in others:
-        kept = ~np.isnan(other_values + other_slopes)
-        close(other_values[kept], values[kept])
-        assert (abs(other_slopes - slopes) <= 1e-8 * abs(slopes) + 1e-10 * values)[kept].all()
-
-
 @pytest.mark.parametrize(
     ("seed", "size", "reward", "integrated", "by"),
     [
@@ -89,8 +79,11 @@ def test_in_time(seed, size, reward, integrated, by):
     routes = general_routes(pose(given))
     assert len(routes) == (4 if size == LARGE else 3)
     answers = [solved(route, pose, given, by) for route in routes]
-    assert np.isfinite(answers).all()
-    agree(answers)
+    (values, slopes), *others = answers
+    assert np.isfinite(answers).all() and abs(slopes).max() > 1e-3
+    for other_values, other_slopes in others:
+        close(other_values, values)
+        assert (abs(other_slopes - slopes) <= 1e-8 * abs(slopes) + 1e-10 * values).all()
 
 
 def test_at_infinite_time():
