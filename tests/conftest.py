@@ -51,10 +51,9 @@ def small_tiles(monkeypatch):
 @pytest.fixture
 def unoptimised(monkeypatch):
     """Every job is compiled as a small one is, which halves the wait for a long program."""
-    from clogsweep._execute import compiling
+    from clogsweep._plan.job import Job
 
-    for option, value in compiling._UNOPTIMISED.items():
-        monkeypatch.setitem(compiling.ONE_CORE, option, value)
+    monkeypatch.setattr(Job, "small", True)
 
 
 @pytest.fixture

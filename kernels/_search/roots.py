@@ -65,11 +65,23 @@ class Sample(NamedTuple):
 
 
 class _Bracket(NamedTuple):
+    """The newest sample, and the two ends between which it was taken.
+
+    Which end it replaces is decided in the next turn of the loop, from the slope as it was stored.
+    Within one turn XLA may compute a slope once for each use, and round each differently. Two uses
+    could then disagree on its sign, and the bracket would lose the zero.
+    """
+
     newest: Sample
-    other: Sample
-    fraction: Array  # of the way from newest to other at which to sample next
+    ends: tuple[Sample, Sample]
     best: Sample
     done: Array
+
+
+def _kept_and_dropped(newest: Sample, ends: tuple[Sample, Sample]) -> tuple[Sample, Sample]:
+    """A new sample replaces the end whose slope has the same sign."""
+    replaces_first = (newest.slope > 0) == (ends[0].slope > 0)
+    return choose(replaces_first, (ends[1], ends[0]), ends)
 
 
 def _halfway(a: Array, b: Array) -> Array:
@@ -113,35 +125,31 @@ def chandrupatla(
     def signed(s: Sample) -> Sample:
         return s._replace(slope=jnp.where(s.slope == 0, flat, s.slope))
 
+    by_secant = left.slope / (left.slope - right.slope)
+    first_fraction = jnp.where(left.slope * right.slope < 0, by_secant, 0.5)
+
     def step(state: _Bracket) -> _Bracket:
-        newest, other = state.newest, state.other
-        width = other.x - newest.x
+        a, (b, c) = state.newest, _kept_and_dropped(state.newest, state.ends)
+        fraction = jnp.where(a.x == c.x, first_fraction, _next_fraction(a, b, c))
         # Staying this far from the ends makes the last step close the bracket.
-        scale = jnp.maximum(abs(newest.x), abs(other.x)) + least_scale
+        width, scale = b.x - a.x, jnp.maximum(abs(a.x), abs(b.x)) + least_scale
         least = jnp.minimum(0.5, 0.4 * TOLERANCE * scale / jnp.abs(width))
-        raw = sample(newest.x + jnp.clip(state.fraction, least, 1 - least) * width)
+        raw = sample(a.x + jnp.clip(fraction, least, 1 - least) * width)
 
-        # The new sample replaces the end whose slope has the same sign.
-        a = signed(raw)
-        replaces_newest = (a.slope > 0) == (newest.slope > 0)
-        b = choose(replaces_newest, other, newest)
-        c = choose(replaces_newest, newest, other)
-
-        is_rounding = (raw.slope != 0) & (jnp.abs(a.slope * a.x) < _FLAT * jnp.abs(a.value))
-        is_closed = jnp.abs(b.x - a.x) <= TOLERANCE * (abs(a.x) + least_scale)
+        new = signed(raw)
+        other, _ = _kept_and_dropped(new, (a, b))
+        is_rounding = (raw.slope != 0) & (jnp.abs(new.slope * new.x) < _FLAT * jnp.abs(new.value))
+        is_closed = jnp.abs(other.x - new.x) <= TOLERANCE * (abs(new.x) + least_scale)
         narrower = _Bracket(
-            newest=a,
-            other=b,
-            fraction=_next_fraction(a, b, c),
+            newest=new,
+            ends=(a, b),
             # Across a jump the two ends differ in value, and the maximum is the higher one.
-            best=choose(is_closed & (b.value > a.value), b, a),
+            best=choose(is_closed & (other.value > new.value), other, new),
             done=is_rounding | is_closed | jnp.isnan(raw.slope),
         )
         return choose(state.done, state, narrower)
 
-    by_secant = left.slope / (left.slope - right.slope)
-    fraction = jnp.where(left.slope * right.slope < 0, by_secant, 0.5)
-    first = _Bracket(signed(left), signed(right), fraction, best=left, done=~wanted)
+    first = _Bracket(signed(left), (signed(left), signed(right)), best=left, done=~wanted)
     final = loops.at_most(_MOST_STEPS, lambda state: ~state.done.all(), step, first)
     known = wanted & final.done & ~jnp.isnan(final.best.slope)
     return jax.tree.map(lambda x: jnp.where(known, x, jnp.nan), final.best)
