@@ -5,6 +5,7 @@ one jump at rate `mu_star`. Derivatives and maxima are attributes too: `dthrough
 `lam_at_max_throughput` and so on.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,9 +17,9 @@ from ._channel import blockage, single
 from ._channel.quantities import Capacity, ExitRate, FlushRate, Intensity, Start
 from ._channel.renewal import REGIMES, Renewal
 from ._core.absence import ABSENT, or_absent
-from ._core.autodiff import Arguments
+from ._core.autodiff import Arguments, shape_of
 from ._core.closed_form import RATIO_NOISE, kernel
-from ._core.kernel import Kernel, Label
+from ._core.kernel import Kernel, Label, groups
 from ._core.parameters import Count, Prepared, Prominence, Real, Times
 from ._markov.chains.description import Description
 from ._markov.outputs import limits
@@ -37,6 +38,9 @@ def _describe(
 
 
 _CHAIN = single.dynamics(_describe)
+
+# The loops over the states do not involve μ*.
+_ALONG_FLUSHING = groups(["mu_star"])
 
 
 def _blocking(lam: Real, mu_star: Real, N: Count, mu: Real) -> Array:
@@ -153,7 +157,7 @@ def throughput_low_intensity(
 
 
 def _threshold_cost(given: Arguments) -> float:
-    return 2000.0 * given["N"].largest / jnp.size(given.get("mu_star", 1))
+    return 2 + 1000.0 * given["N"].largest * given["N"].value.size / math.prod(shape_of(given))
 
 
 @kernel("μ*/μ below which steady j has a maximum over λ", rough_cost=_threshold_cost)
@@ -168,7 +172,12 @@ def r_critical_global(N: Capacity) -> Array:
     return _renewal(N).critical_global()
 
 
-@kernel("shape of steady j against λ", flags=REGIMES, rough_cost=_threshold_cost)
+@kernel(
+    "shape of steady j against λ",
+    flags=REGIMES,
+    rough_cost=_threshold_cost,
+    sharing=_ALONG_FLUSHING,
+)
 def steady_regime(mu_star: FlushRate, N: Capacity, mu: ExitRate = 1.0) -> Array:
     """0 monotone, 1 a local maximum below N μ*, 2 a global maximum."""
     return _renewal(N).regime(jnp.asarray(mu_star / mu))
@@ -188,7 +197,15 @@ def _peak_kernel(
         limits.check_dense(single.size(given), given)
 
     _, cost, routes = throughput.in_time(asks_for)
-    return kernel(long_name, rules=rules, rough_cost=cost, fast_routes=routes, **fields)
+    return kernel(
+        long_name,
+        rules=rules,
+        rough_cost=cost,
+        fast_routes=routes,
+        sharing=_ALONG_FLUSHING,
+        has_states_within=True,
+        **fields,
+    )
 
 
 @_peak_kernel(

@@ -17,6 +17,7 @@ from ._channel.exits import Exits
 from ._channel.quantities import Capacity, Intensity, Particles, Transit
 from ._core.autodiff import Arguments, shape_of
 from ._core.closed_form import kernel
+from ._core.kernel import groups
 from ._core.kinks import Kinks
 from ._core.offers import Events
 from ._core.parameters import FOREVER, Count, Real, Time, Times
@@ -46,21 +47,27 @@ def _final_moment(load: Real, spread: int) -> Array:
 
 
 def _sum_cost(given: Arguments) -> float:
-    times = shape_of({key: given[key] for key in ("t", "tau")})
-    return 40 + 15000 * math.prod(times) / math.prod(shape_of(given))
+    """The coefficients depend on t and τ alone, and the powers and the last pole on λ and τ."""
+    if not given["t"].finite:
+        return 10.0
+    times, loads = (math.prod(shape_of({k: given[k] for k in (x, "tau")})) for x in ("t", "lam"))
+    return 10 + (5000 * times + 300 * loads) / math.prod(shape_of(given))
+
+
+_SUMS: dict[str, Any] = {"rough_cost": _sum_cost, "sharing": groups(["tau"], ["t"])}
 
 
 def _first_exit(lam: Real, tau: Real, **_: Any) -> Array:
     return tau * jnp.where(lam > 0, 1.0, jnp.nan)
 
 
-@kernel("throughput j", -1, rough_cost=_sum_cost, kinks=_KINKS, jumps={"t": _first_exit})
+@kernel("throughput j", -1, kinks=_KINKS, jumps={"t": _first_exit}, **_SUMS)
 def throughput(lam: Intensity, t: Time = FOREVER, tau: Transit = 1.0) -> Array:
     """λ exp(-λt) Σ (λ(t - kτ))^(k-1) / (k-1)!, over 1 ≤ k ≤ t/τ."""
     return lam * _until(t, lambda t: Exits(lam, tau, t).flux(), (lam == 0) * 1.0)
 
 
-@kernel("density of the time to block", -1, rough_cost=_sum_cost, kinks=_KINKS)
+@kernel("density of the time to block", -1, kinks=_KINKS, **_SUMS)
 def time_to_block_pdf(lam: Intensity, t: Time = FOREVER, tau: Transit = 1.0) -> Array:
     """λ times the chance of being open with one particle inside."""
     return lam * _until(t, lambda t: Exits(lam, tau, t).occupied(), 0.0)
@@ -68,28 +75,28 @@ def time_to_block_pdf(lam: Intensity, t: Time = FOREVER, tau: Transit = 1.0) -> 
 
 @kernel(
     "probability of being open",
-    rough_cost=_sum_cost,
     kinks=_KINKS,
     events=Events("t", time_to_block_pdf, None),
+    **_SUMS,
 )
 def survival(lam: Intensity, t: Time = FOREVER, tau: Transit = 1.0) -> Array:
     """The sum of `entered_pmf_open` over all n."""
     return _until(t, lambda t: Exits(lam, tau, t).survival(), (lam == 0) * 1.0)
 
 
-@kernel("mean number of exits", rough_cost=_sum_cost)
+@kernel("mean number of exits", **_SUMS)
 def exited_mean(lam: Intensity, t: Time = FOREVER, tau: Transit = 1.0) -> Array:
     """Σ T_k, where T_k = exp(-λkτ) P(k, λ(t - kτ)) is the chance of at least k exits."""
     return _until(t, lambda t: Exits(lam, tau, t).mean(), _final_moment(lam * tau, 0))
 
 
-@kernel("second moment of the number of exits", rough_cost=_sum_cost)
+@kernel("second moment of the number of exits", **_SUMS)
 def exited_second_moment(lam: Intensity, t: Time = FOREVER, tau: Transit = 1.0) -> Array:
     """Σ (2k - 1) T_k."""
     return _until(t, lambda t: Exits(lam, tau, t).second_moment(), _final_moment(lam * tau, 2))
 
 
-@kernel("variance of the number of exits", rough_cost=lambda given: 2 * _sum_cost(given))
+@kernel("variance of the number of exits", **_SUMS)
 def exited_variance(lam: Intensity, t: Time = FOREVER, tau: Transit = 1.0) -> Array:
     """The second moment less the squared mean."""
 

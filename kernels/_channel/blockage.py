@@ -16,7 +16,7 @@ from jax import Array, lax
 from .._core import loops
 from .._core.autodiff import Arguments, shape_of
 from .._core.closed_form import kernel
-from .._core.kernel import Label
+from .._core.kernel import Label, groups
 from .._core.offers import Events
 from .._core.parameters import Count, Real
 from .._markov.chains.description import Description
@@ -148,15 +148,22 @@ def _burst(lam: Real, N: Count, particles: Array, mu: Real, beyond: bool) -> Arr
     return lax.fori_loop(0, jnp.max(particles) // _RUN + 1, run, (p, nothing))[1]
 
 
-@kernel("probability of more than n exits before the blockage", rough_cost=_burst_cost)
+_BURSTS: dict[str, Any] = {
+    "rough_cost": _burst_cost,
+    "sharing": groups(["particles"]),
+    "has_states_within": True,
+}
+
+
+@kernel("probability of more than n exits before the blockage", **_BURSTS)
 def burst_beyond(lam: Intensity, N: Capacity, particles: Particles, mu: ExitRate = 1.0) -> Array:
     return _burst(lam, N, particles, mu, beyond=True)
 
 
 @kernel(
     "probability of n exits before the blockage",
-    rough_cost=_burst_cost,
     events=Events("particles", None, burst_beyond),
+    **_BURSTS,
 )
 def burst_pmf(lam: Intensity, N: Capacity, particles: Particles, mu: ExitRate = 1.0) -> Array:
     r"""The chance that the walk of entries and exits first reaches $N$ at its step $N + 2n$."""

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -76,8 +77,14 @@ def describe(lam: Real, mu: Real, N: Count, initial: Array, flush: Real | None) 
     )
 
 
+def _fastest(
+    lam: np.ndarray, mu: np.ndarray, N: np.ndarray, mu_star: Any = 0, **_: Any
+) -> np.ndarray:
+    return np.maximum(lam + N * mu, mu_star)
+
+
 def dynamics(describe: Callable[..., Description]) -> Dynamics:
-    return Dynamics(describe, size, check_start, recurrence_cost, TRANSFORM)
+    return Dynamics(describe, size, check_start, recurrence_cost, TRANSFORM, _fastest)
 
 
 def from_ratios(ratios: Array) -> Array:

@@ -30,6 +30,9 @@ from .._core import loops
 from .._markov.chains.transform import Rational, Transform
 from .._special.elementary import Pair, choose
 
+# In mean stays. A channel that takes longer to fill does so at a nearly exponential time.
+_SLOWEST_FILLING = 100
+
 
 class _Complex(NamedTuple):
     """A complex number as two real arrays, which XLA vectorises in a loop."""
@@ -260,36 +263,54 @@ def _exits_squared(s: Array, lam: Array, mu: Array, N: Array, x: Array, blocks: 
     return Rational(numerator, c, x, clear)
 
 
+def _at_start(
+    reward: str, lam: Array, mu: Array, N: Array, initial: Array, mu_star: Any = None
+) -> Pair:
+    """f(0) = r[k] at the starting state k, and f'(0) = Σ Q[k, i] (r[i] - r[k])."""
+    if reward == "exited_square":  # which is only ever integrated, from an empty channel
+        return jnp.zeros(()), jnp.zeros(())
+    blocks, r = mu_star is not None, _reward(reward, mu, N)
+
+    def at(k: Array) -> Array:
+        while_open = r.constant + r.per_particle * k
+        when_full = r.blocked + r.flushed * mu_star if blocks else while_open
+        when_full = 1 if reward == "p_blocked" else when_full
+        return 1.0 * jnp.where(k == N, when_full, while_open)
+
+    here, is_full = at(initial), initial == N
+    entering = jnp.where(is_full, 0.0, lam * (at(initial + 1) - here))
+    leaving = initial * mu * (at(initial - 1) - here)
+    if blocks:
+        leaving = jnp.where(is_full, mu_star * (at(0 * initial) - here), leaving)
+    return here, entering + leaving
+
+
 def _rising(lam: Array, mu: Array, N: Array, **_: Any) -> Array:
     """An empty channel fills for at least a quarter of the time that N arrivals take."""
     return 1 / (4 * lam / N + 2 * mu)
 
 
-def _fastest(
-    lam: np.ndarray, mu: np.ndarray, N: np.ndarray, mu_star: Any = 0, **_: Any
-) -> np.ndarray:
-    return np.maximum(lam + N * mu, mu_star)
-
-
-def _rings(
-    lam: np.ndarray, mu: np.ndarray, N: np.ndarray, mu_star: Any = 0, **_: Any
-) -> np.ndarray:
-    """A channel that fills in many quick steps and is soon flushed has nearly regular cycles."""
-    return (N >= 10) & (lam >= N * mu) & (mu_star >= mu) & (mu_star <= 2 * lam)
+def _first_pass(lam: Array, mu: Array, N: Array, **_: Any) -> Array:
+    """The mean time to fill, which is T / flux at s = 0. A channel that is slower cannot ring."""
+    zero = jnp.zeros(jnp.shape(lam * mu * N))
+    whole = _descend(_at_top(zero, N, blocks=True), zero, lam, mu, N, 0, 1)
+    return jnp.fmin(whole.total.real / whole.top, _SLOWEST_FILLING / mu)
 
 
 TRANSFORM = Transform(
     _rational,
     shared=("lam", "mu", "N", "initial"),
     from_zero=lambda initial, **_: not initial.any(),
+    at_start=_at_start,
     rising=_rising,
-    fastest=_fastest,
-    rings=_rings,
+    first_pass=_first_pass,
     steep=("p_blocked",),
     squared=("exited",),
 )
 
 # For `survival`, which starts from 1, of a channel that is never flushed.
 UNTIL_BLOCKED = TRANSFORM._replace(
-    rational=functools.partial(_rational, mu_star=np.zeros(())), from_zero=lambda **_: False
+    rational=functools.partial(_rational, mu_star=np.zeros(())),
+    from_zero=lambda **_: False,
+    at_start=functools.partial(_at_start, mu_star=np.zeros(())),
 )

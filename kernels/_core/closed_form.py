@@ -8,7 +8,7 @@ from typing import Any
 from jax import Array
 
 from .autodiff import Arguments
-from .kernel import OVERFLOW, Kernel, Label, Values
+from .kernel import OVERFLOW, Kernel, Label, Sharing, Values
 from .kinks import Kinks
 from .offers import CheckedRoute, Events, Routes, Shortcut
 
@@ -31,8 +31,11 @@ class ClosedForm(Kernel):
     fast_routes: Routes = lambda *_: []
     shortcuts: Mapping[str, Shortcut] = field(default_factory=dict)
     jumps: Mapping[str, Callable[..., Array]] = field(default_factory=dict)
+    sharing: Sharing = ()
+    has_states_within: bool = False  # whether its arrays are as long as the largest N
     has_plateaus: bool = False
     runs_on_host: bool = False
+    takes_blocks: bool = True
     failure: str = OVERFLOW
     kinks: Kinks | None = None
     events: Events | None = None
@@ -56,6 +59,9 @@ class ClosedForm(Kernel):
 
     def routes(self, grid: Arguments, by: tuple[str, ...]) -> list[CheckedRoute]:
         return self.fast_routes(grid, by)
+
+    def needs_capacity(self, arguments: Arguments) -> bool:
+        return self.has_states_within
 
     def shortcut(self, over: str) -> Shortcut | None:
         return self.shortcuts.get(over)

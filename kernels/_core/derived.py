@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .autodiff import Arguments
-from .kernel import Kernel, States, lazy
+from .kernel import Kernel, Sharing, States, groups, lazy
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -17,6 +17,14 @@ class Derived(Kernel):
     @lazy
     def states(self) -> States | None:
         return self.base.states
+
+    @lazy
+    def takes_blocks(self) -> bool:
+        return self.base.takes_blocks
+
+    @lazy
+    def sharing(self) -> Sharing:
+        return groups(*(group & self.parameters.keys() for group in self.base.sharing))
 
     def is_sought_below_zero(self, name: str) -> bool:
         return name in self.base.parameters and self.base.is_sought_below_zero(name)

@@ -7,7 +7,7 @@ Each kind of node is a frozen dataclass that overrides what it must of the class
 import abc
 import functools
 import inspect
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar, cast
 
@@ -28,6 +28,8 @@ T = TypeVar("T")
 
 Values = dict[str, Array]
 
+Sharing = tuple[frozenset[str], ...]
+
 OVERFLOW = "the numbers there leave the range of 64-bit floats"
 
 
@@ -40,6 +42,11 @@ class States(Protocol):
 def lazy(compute: Callable[[Any], T]) -> T:
     """`functools.cached_property`, typed as the plain attribute for which it stands in a node."""
     return cast(T, functools.cached_property(compute))
+
+
+def groups(*names: Iterable[str]) -> Sharing:
+    """Those that are not empty."""
+    return tuple(filter(None, map(frozenset, names)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +78,8 @@ class Kernel(abc.ABC):
     tends_to_its_limit: bool = False
     # Whether it is steered from Python, and so must be given plain arguments if it can.
     runs_on_host: bool = False
+    # Whether a sweep may pad its points into blocks of a fixed shape. See `_plan/blocks.py`.
+    takes_blocks: bool = True
     # Whether derivatives by dozens of parameters are to be expected. See `pointwise`.
     has_many_parameters: bool = False
     # What it means if the value is NaN.
@@ -107,6 +116,10 @@ class Kernel(abc.ABC):
         """Those to try first on a grid, given the parameters that it will be differentiated by."""
         return []
 
+    def needs_capacity(self, arguments: Arguments) -> bool:
+        """Whether the largest N sets the shape of any array. If not, one program serves every N."""
+        return True
+
     def is_monotone(self, arguments: Arguments) -> bool:
         """Whether it only rises or only falls in time, and late times cost little more than any."""
         return False
@@ -140,6 +153,11 @@ class Kernel(abc.ABC):
     def times(self) -> frozenset[str]:
         """The parameters along which its points share one chain."""
         return frozenset(key for key, rule in self.parameters.items() if rule.kind == "time")
+
+    @lazy
+    def sharing(self) -> Sharing:
+        """The groups of parameters along which its points share work, the best group last."""
+        return groups(self.times)
 
     # The rest follows from the above, alike for every node.
 

@@ -30,6 +30,7 @@ class CheckedRoute(NamedTuple):
     name: str
     cost: Callable[[Arguments, np.ndarray], Any]
     prepare: Callable[[Arguments, np.ndarray], Arguments]
+    needs_capacity: bool  # as for a kernel
 
 
 # The routes to try first on a grid, given the parameters by which it will be differentiated.

@@ -57,7 +57,6 @@ class Times:
     finite: bool = _static(True)  # some may be finite
     infinite: bool = _static(True)  # some may be infinite
     even: bool = _static(False)  # they rise in equal steps
-    from_zero: bool = _static(False)  # the first is 0
     differentiated: bool = _static(False)  # a derivative is being taken along them
     searched: bool = _static(False)  # another parameter is being scanned over many decades
 
@@ -77,8 +76,7 @@ class Times:
             and t[-1] > t[0]
             and np.allclose(t, np.linspace(t[0], t[-1], t.size), rtol=2e-15, atol=0)
         )
-        from_zero = even and bool(t[0] == 0)
-        return cls(values, bool(finite.any()), not finite.all(), even, from_zero)
+        return cls(values, bool(finite.any()), not finite.all(), even)
 
 
 FOREVER: Any = math.inf

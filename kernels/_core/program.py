@@ -45,6 +45,14 @@ class _Kind(NamedTuple):
     memory: int
 
 
+def _flattened(arguments: tuple[Any, ...]) -> tuple[list[Any], _Kind]:
+    leaves, structure = jax.tree.flatten(arguments)
+    leaves = [x if hasattr(x, "dtype") else np.asarray(x) for x in leaves]
+    shapes = tuple((x.shape, x.dtype) for x in leaves)
+    kind = _Kind(structure, shapes, hardware.current_device(), hardware.accelerator_memory())
+    return leaves, kind
+
+
 @functools.cache
 def _exists(option: str, value: Any) -> bool:
     """XLA drops and renames its options from one release to the next."""
@@ -92,21 +100,30 @@ class Program:
         self._keys = Recent[str](_MOST_KINDS)
 
     def __call__(self, *arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        if is_traced(leaves):
+        if is_traced(arguments):
             return self._for_tracers(*arguments)
-        leaves = [x if hasattr(x, "dtype") else np.asarray(x) for x in leaves]
-        shapes = tuple((x.shape, x.dtype) for x in leaves)
-        kind = _Kind(structure, shapes, hardware.current_device(), hardware.accelerator_memory())
-        compiled = self._loaded(self._keys.get(kind))
-        if compiled is None:
-            with jax.core.eval_context():
-                key = self._keys.get(kind) or self._keys.keep(kind, self._key(arguments, kind))
-                with _finding_lock:
-                    lock = _locks.setdefault(key, threading.RLock())
-                with lock:
-                    compiled = self._loaded(key) or self._load_or_compile(key, kind)
+        leaves, kind = _flattened(arguments)
+        compiled = self._loaded(self._keys.get(kind)) or self._found(arguments, kind)
         return compiled(*leaves)
+
+    def key(self, *arguments: Any) -> str:
+        """That of the program for such arguments, which is the name of its entry in the cache."""
+        return self._key_of(arguments, _flattened(arguments)[1])
+
+    def prepare(self, *arguments: Any) -> None:
+        """Have the program for such arguments ready, without running it."""
+        self._found(arguments, _flattened(arguments)[1])
+
+    def _key_of(self, arguments: tuple[Any, ...], kind: _Kind) -> str:
+        with jax.core.eval_context():
+            return self._keys.get(kind) or self._keys.keep(kind, self._key(arguments, kind))
+
+    def _found(self, arguments: tuple[Any, ...], kind: _Kind) -> Any:
+        key = self._key_of(arguments, kind)
+        with _finding_lock:
+            lock = _locks.setdefault(key, threading.RLock())
+        with lock, jax.core.eval_context():
+            return self._loaded(key) or self._load_or_compile(key, kind)
 
     def _loaded(self, key: str | None) -> Any:
         return LOADED.get(key) or LOADED.get((key, self))

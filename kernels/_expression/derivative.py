@@ -92,6 +92,9 @@ class Derivative(Derived):
     def cost(self, arguments: Arguments) -> float:
         return 3 * self.base.cost(arguments)
 
+    def needs_capacity(self, arguments: Arguments) -> bool:
+        return self.base.needs_capacity(arguments)
+
     def noise(self, arguments: Arguments, values: Values) -> Any:
         """A derivative is a sum of terms of the size of y / x, which may cancel."""
         if self.over not in arguments:

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from .._core.absence import ABSENT
 from .._core.autodiff import Arguments, shape_of
-from .._core.kernel import Kernel, Label, States, Values, lazy
+from .._core.kernel import Kernel, Label, Sharing, States, Values, groups, lazy
 from .._core.kinks import Kinks
 from .._core.offers import EVERY_POINT, CheckedRoute
 from .._core.parameters import ROUTE, Prepared, value_of
@@ -66,6 +66,15 @@ class Formula(Kernel):
         return any(x.runs_on_host for x in self.operands.values())
 
     @lazy
+    def takes_blocks(self) -> bool:
+        """A function that gets all the states would also get those that a block adds to N."""
+        sees_states = not self.states and any(x.states for x in self.operands.values())
+        is_padded = any(rule.kind == "size" for rule in self.parameters.values())
+        return all(x.takes_blocks for x in self.operands.values()) and not (
+            sees_states and is_padded
+        )
+
+    @lazy
     def has_many_parameters(self) -> bool:
         return any(x.has_many_parameters for x in self.operands.values())
 
@@ -77,6 +86,13 @@ class Formula(Kernel):
     def times(self) -> frozenset[str]:
         own = (key for key in self.inputs if self.parameters[key].kind == "time")
         return frozenset(own).union(*(x.times for x in self.operands.values()))
+
+    @lazy
+    def sharing(self) -> Sharing:
+        """A parameter is cheap if each operand that takes it shares work along it."""
+        operands = self.operands.values()
+        dear = (x.parameters.keys() - set().union(*x.sharing) for x in operands)
+        return groups(self.parameters.keys() - self.times.union(*dear), self.times)
 
     @lazy
     def failure(self) -> str:
@@ -209,7 +225,10 @@ class Formula(Kernel):
         )
         return 1.0 + sum(each)
 
-    def _together(self, routes: Mapping[str, CheckedRoute]) -> CheckedRoute:
+    def needs_capacity(self, arguments: Arguments) -> bool:
+        return any(x.needs_capacity(x.own(arguments)) for x in self.operands.values())
+
+    def _together(self, routes: Mapping[str, CheckedRoute], grid: Arguments) -> CheckedRoute:
         """The route on which these operands take theirs, and the others their own."""
 
         def for_operand(key: str, given: Arguments, wanted: np.ndarray) -> tuple[Arguments, Any]:
@@ -232,7 +251,12 @@ class Formula(Kernel):
             data = {k: x.prepare(*for_operand(k, given, wanted))[ROUTE] for k, x in routes.items()}
             return given | {ROUTE: Prepared(None, data)}
 
-        return CheckedRoute(" and ".join(route.name for route in routes.values()), cost, prepare)
+        needs_capacity = any(
+            routes[key].needs_capacity if key in routes else x.needs_capacity(x.own(grid))
+            for key, x in self.operands.items()
+        )
+        name = " and ".join(route.name for route in routes.values())
+        return CheckedRoute(name, cost, prepare, needs_capacity)
 
     def routes(self, grid: Arguments, by: tuple[str, ...]) -> list[CheckedRoute]:
         each = {
@@ -242,7 +266,8 @@ class Formula(Kernel):
         }
         count = max(map(len, each.values()), default=0)
         return [
-            self._together({k: x[i] for k, x in each.items() if i < len(x)}) for i in range(count)
+            self._together({k: x[i] for k, x in each.items() if i < len(x)}, grid)
+            for i in range(count)
         ]
 
     def under(self, schedule: Any) -> Kernel | None:

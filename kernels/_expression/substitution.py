@@ -16,7 +16,7 @@ from jax import Array
 
 from .._core.absence import ABSENT
 from .._core.autodiff import Arguments, shape_of
-from .._core.kernel import Kernel, Label, States, Values, lazy
+from .._core.kernel import Kernel, Label, Sharing, States, Values, groups, lazy
 from .._core.kinks import Kinks
 from .._core.offers import CheckedRoute, Events, PeakFinder, Routes, Shortcut
 from .._core.parameters import ROUTE, Prepared, Times
@@ -67,6 +67,10 @@ class Substitution(Kernel):
         return any(part.runs_on_host for part in self._parts)
 
     @lazy
+    def takes_blocks(self) -> bool:
+        return all(part.takes_blocks for part in self._parts)
+
+    @lazy
     def has_many_parameters(self) -> bool:
         return self.base.has_many_parameters
 
@@ -94,10 +98,17 @@ class Substitution(Kernel):
         formulas = self.assignments.formulas
         return {key for x in names for key in (formulas[x].parameters if x in formulas else [x])}
 
+    def _setting_only(self, names: frozenset[str]) -> frozenset[str]:
+        """The parameters that set some of the base's, and none of its others."""
+        return frozenset(self._sources(names) - self._sources(self.base.parameters.keys() - names))
+
     @lazy
     def times(self) -> frozenset[str]:
-        of_the_chain = self._sources(self.base.parameters.keys() - self.base.times)
-        return frozenset(self._sources(self.base.times) - of_the_chain)
+        return self._setting_only(self.base.times)
+
+    @lazy
+    def sharing(self) -> Sharing:
+        return groups(*map(self._setting_only, self.base.sharing))
 
     @lazy
     def kinks(self) -> Kinks | None:
@@ -192,6 +203,11 @@ class Substitution(Kernel):
     def cost(self, arguments: Arguments) -> float:
         return self.base.cost(self._planned(arguments))
 
+    def needs_capacity(self, arguments: Arguments) -> bool:
+        formulas = self.assignments.formulas.values()
+        in_a_formula = any(x.needs_capacity(x.own(arguments)) for x in formulas)
+        return in_a_formula or self.base.needs_capacity(self._planned(arguments))
+
     def noise(self, arguments: Arguments, values: Values) -> Any:
         return self.base.noise(self._traced(arguments)[0], values)
 
@@ -217,7 +233,7 @@ class Substitution(Kernel):
         def cost(given: Arguments, wanted: np.ndarray) -> Any:
             return route.cost(self._planned(given), wanted)
 
-        return CheckedRoute(route.name, cost, prepare)
+        return route._replace(cost=cost, prepare=prepare)
 
     def _routes(self, routes: Routes, grid: Arguments, by: tuple[str, ...]) -> list[CheckedRoute]:
         """A checked route needs the plain values of its arguments."""

@@ -70,6 +70,8 @@ class Route(NamedTuple, Generic[P]):
     prepare: Callable[[P], Any] = lambda _: ()
     # Whether it is for rates that change in stages. Any other is for constant rates.
     is_staged: bool = False
+    # Whether it works on arrays over the states. If not, one program serves chains of any size.
+    needs_states: bool = True
 
     def __repr__(self) -> str:
         """The same in every process, since compiled code is kept under it."""

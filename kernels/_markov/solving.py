@@ -11,7 +11,6 @@ be compiled unless they are needed. `solve` goes through the rest within the ker
 """
 
 import importlib
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -37,6 +36,7 @@ _MODULES = {
         "transient.digits",
         "transient.laplace",
         "transient.uniformisation",
+        "staged.marching",
         "staged.matrices",
         "staged.uniformisation",
     ],
@@ -59,10 +59,6 @@ ROUTES: dict[type, list[Route[Any]]] = {
     kind: [importlib.import_module(f".{name}", __package__).ROUTE for name in names]
     for kind, names in _MODULES.items()
 }
-
-# A checked route that fails costs a second compilation. So one is tried only on at least these
-# nanoseconds of work, and only if it is cheaper by a factor that rough costs can tell.
-LEAST_WORK, LEAST_GAIN = 2e7, 1.5
 
 
 def routes_for(problem: Problem) -> list[Route[Any]]:
@@ -103,28 +99,22 @@ def _as_checked(route: Route[Any], pose: Callable[[Arguments], Problem]) -> Chec
     def route_cost(given: Arguments, wanted: np.ndarray) -> Any:
         problem = pose(given)
         passes = 2 ** len(problem.derivatives)  # each derivative doubles the work
-        # A few chains that fall back would not repay the compilation of one more route.
-        if wanted is not EVERY_POINT and passes * cost(problem) * wanted.size <= LEAST_WORK / 4:
-            return math.inf
         return passes * route.cost(replace(problem, wanted=wanted))
 
     def prepare(given: Arguments, wanted: np.ndarray) -> Arguments:
         data = route.prepare(replace(pose(given), wanted=wanted))
         return given | {ROUTE: Prepared(route, data)}
 
-    return CheckedRoute(route.name, route_cost, prepare)
+    return CheckedRoute(route.name, route_cost, prepare, route.needs_states)
 
 
 def checked_routes(pose: Callable[[Arguments], Problem], grid: Arguments) -> list[CheckedRoute]:
-    """The routes that a sweep should try on a grid before the kernel's own, in order."""
+    """The routes that a sweep should try on a grid before the kernel's own, in order.
+
+    Those that need no states come first, since their programs are the likeliest to be compiled.
+    """
     problem = pose(grid)
     swept = replace(problem, wanted=EVERY_POINT)
     able = [r for r in routes_for(problem) if not r.applies(problem) and r.applies(swept)]
-    if not able:
-        return []
-    costs = {route: np.max(route.cost(swept)) for route in able}
-    work = 2 ** len(problem.derivatives) * cost(problem) * math.prod(problem.shape)
-    least = min(costs.values())
-    if work <= LEAST_WORK or least == math.inf or LEAST_GAIN * least >= cost(problem):
-        return []
-    return [_as_checked(route, pose) for route in sorted(able, key=costs.__getitem__)]
+    in_order = sorted(able, key=lambda route: route.needs_states)
+    return [_as_checked(route, pose) for route in in_order]

@@ -25,6 +25,9 @@ from .roots import Sample, chandrupatla
 _FAR = np.append(np.arange(13, 21), np.arange(24, 101, 5))
 NODES = 10.0 ** np.concatenate([-_FAR[::-1], np.arange(-192, 192) / 16, _FAR - 1]).reshape(-1, 24)
 
+# The first run: all that lies below those 24 decades.
+LOWEST, PER_DECADE = NODES[0], 16
+
 # A monotone curve can hide nothing between its samples, so they can be far apart. Its runs are
 # short, since each chain has times of its own, and so pays a whole exponential for every one.
 _EARLY = [-100, -50, -25, -15, -10, -7, -5, -4, -3, -2]
@@ -40,6 +43,9 @@ _GOLDEN = (3 - 5**0.5) / 2
 # A golden section ends at this relative width, where a smooth curve is flat to rounding. That takes
 # under 60 steps even from a bracket of ten decades. Within a ripple, the bracket sets the scale.
 _NARROW, _MOST_SECTIONS = 1e-7, 60
+
+# Half of the promised error of a place, and the highest power of x that a curve is trusted to be.
+_PLACE, _STEEPEST = 5e-9, 10
 
 # Gives the curve's value and its noise.
 Curve = Callable[[Array], Pair]
@@ -60,6 +66,9 @@ class Threshold(NamedTuple):
     monotone: bool = False
     # Whether negative values are tried, before the positive ones.
     signed: bool = False
+    # Whether the curve is on a checked route. That leaves to the next one any curve which
+    # turns near the level, or has not crossed by its last node.
+    is_checked: bool = False
 
     @property
     def nodes(self) -> np.ndarray:
@@ -87,6 +96,7 @@ class _Scan(NamedTuple):
     turn: Array  # three samples, between which the curve may have crossed unseen
     more_turns: Array
     nearest: Array  # the least distance of any sample from the level
+    noise: Array  # of the sample that crossed
 
 
 def _may_hide_a_crossing(before: Array, gap: Array, after: Array, margin: Array) -> Array:
@@ -132,6 +142,7 @@ def _take(scan: _Scan, latest: Array, level: Threshold, needs_value: Array, beyo
             searching=searching & ~crosses & ~fails,
             crossed=scan.crossed | (searching & crosses & ~fails),
             failed=scan.failed | (searching & fails),
+            noise=jnp.where(searching & crosses, latest[2, _NOISE], scan.noise),
             turn=jnp.where(searching & turns & ~has_turn, latest[:, :_NOISE], scan.turn),
             more_turns=scan.more_turns | (searching & turns & has_turn),
         )
@@ -146,7 +157,7 @@ class Stretch(NamedTuple):
 
     nodes: Array
     promised: Array  # the place up to which the curve must have values
-    # For a stretch that is one of several, how many runs it has. Only then is `nearest` found.
+    # How many runs it has, if not all. Only then is `nearest` found.
     runs: Array | None = None
 
 
@@ -158,11 +169,12 @@ class Outcome(NamedTuple):
     crossed: Array
     failed: Array
     nearest: Array
+    noise: Array
 
     @classmethod
     def nothing_yet(cls, shape: tuple[int, ...]) -> "Outcome":
         no, no_bracket = jnp.zeros(shape, bool), jnp.full((2, 2, *shape), jnp.nan)
-        return cls(jnp.zeros(shape), no_bracket, no, no, jnp.full(shape, jnp.inf))
+        return cls(jnp.zeros(shape), no_bracket, no, no, jnp.full(shape, jnp.inf), jnp.zeros(shape))
 
 
 class _Progress(NamedTuple):
@@ -184,7 +196,9 @@ def _scan(
         def take(i: Array, scan: _Scan) -> _Scan:
             latest = lax.dynamic_slice_in_dim(known, i, 3)
             is_promised = latest[2, _X] < stretch.promised
-            needs_value = level.may_be_absent | (level.always_defined & is_promised)
+            needs_value = (
+                level.may_be_absent | level.is_checked | (level.always_defined & is_promised)
+            )
             needs_value &= latest[2, _X] >= 0  # below which a formula is often not valid
             return _take(scan, latest, level, needs_value, beyond)
 
@@ -209,6 +223,7 @@ def _scan(
         turn=jnp.full((3, 2, *shape), jnp.nan),
         more_turns=no,
         nearest=jnp.full(shape, jnp.inf),
+        noise=so_far.noise,
     )
     no_samples = jnp.full((2, *jax.eval_shape(samples, run).shape[1:]), jnp.nan)
     return lax.while_loop(goes_on, take_run, _Progress(run, first, no_samples)).scan
@@ -296,7 +311,7 @@ def follow(
     """Follow the curve along a stretch until it crosses, at the points that are `wanted`."""
 
     def outcome_of(scan: _Scan) -> Outcome:
-        return Outcome(scan.side, scan.bracket, scan.crossed, scan.failed, scan.nearest)
+        return Outcome(scan.side, scan.bracket, scan.crossed, scan.failed, scan.nearest, scan.noise)
 
     def search_next_turn(state: _Round) -> _Round:
         """One round is enough unless the curve comes near the level twice before it crosses."""
@@ -314,13 +329,27 @@ def follow(
         return _Round(scan.more_turns & ~is_hidden, scan.turn[1, _X], outcome)
 
     first = _Round(wanted, jnp.full(wanted.shape, -jnp.inf), so_far)
-    if level.monotone:
-        return outcome_of(_scan(curve, level, stretch, so_far, wanted, first.beyond))
+    if level.monotone or level.is_checked:
+        scan = _scan(curve, level, stretch, so_far, wanted, first.beyond)
+        is_in_doubt = level.is_checked & (~jnp.isnan(scan.turn[0, _X]) | ~scan.crossed)
+        return outcome_of(scan)._replace(failed=scan.failed | is_in_doubt)
     return lax.while_loop(lambda state: state.undecided.any(), search_next_turn, first).outcome
+
+
+def _is_placed(x: Array, level: Threshold, outcome: Outcome) -> Array:
+    """Whether the curve is steep enough for its error to leave the place within the promise."""
+    (left, before), (right, after) = outcome.bracket
+    x_slope = x * abs(after - before) / (right - left)
+    # Across a bracket, a curve that spans decades seems far steeper than it is at the level.
+    x_slope = jnp.where(level.value == 0, x_slope, jnp.fmin(x_slope, _STEEPEST * abs(level.value)))
+    return outcome.noise <= _PLACE * x_slope
 
 
 def place_of(curve: Curve, level: Threshold, outcome: Outcome) -> Array:
     """ABSENT if the curve has not crossed. The search gives up, with NaN, where the curve does."""
     bracket = jnp.where(outcome.crossed, outcome.bracket, jnp.nan)
     x = _polish(_with_gaps(curve, level), level.value, bracket)
-    return jnp.where(outcome.failed, jnp.nan, x)
+    failed = outcome.failed
+    if level.is_checked:
+        failed |= outcome.crossed & ~_is_placed(x, level, outcome)
+    return jnp.where(failed, jnp.nan, x)

@@ -15,9 +15,19 @@ from jax import Array, lax
 from .._core.absence import ABSENT
 from .._core.autodiff import Arguments, shape_of
 from .._core.derived import Derived
-from .._core.kernel import Kernel, Label, Values, lazy
+from .._core.kernel import Kernel, Label, Sharing, Values, groups, lazy
 from .._core.kinks import Kinks
-from .._core.parameters import LARGEST, Count, Parameter, Times, UnknownSize, is_traced
+from .._core.offers import EVERY_POINT, CheckedRoute
+from .._core.parameters import (
+    LARGEST,
+    ROUTE,
+    Count,
+    Parameter,
+    Prepared,
+    Times,
+    UnknownSize,
+    is_traced,
+)
 from .._core.program import Program
 from .._core.signatures import REQUIRED, with_parameter, without
 from .._special.elementary import Pair, if_needed
@@ -30,6 +40,9 @@ Locate = Callable[[Arguments], Array]
 
 # The error of the place of a crossing: a hundredth of what is promised.
 _PLACE_NOISE = 1e-10
+
+# The relative error of a value on a checked route: a tenth of what is promised.
+_ON_A_CHECKED_ROUTE = 1e-11
 
 # An output that misses its level by more than this share, at the place found, jumps across it.
 _JUMP = 1e-6
@@ -47,7 +60,8 @@ _TRIAL_SIZES = (*_TRIAL_SHAPES, 64, 1024)
 
 # For tile sizes: the search's own nanoseconds a point, and its evaluations of the output. Those of
 # a scan, which typically ends after two thirds of the nodes, are shared by all levels.
-_OVERHEAD, _GALLOPING, _POLISHING, _SCANNING, _MONOTONE = 2000, 60, 12, 300, 8
+_OVERHEAD, _GALLOPING, _POLISHING, _SCANNING, _MONOTONE = 2000, 60, 10, 250, 20
+_SCANNING_A_ROUTE = 100
 
 
 def _shape(base: Kernel, arguments: Arguments, probe: Callable[[], Array]) -> tuple[int, ...]:
@@ -85,14 +99,20 @@ def _crosses_too_late(
 def _real(base: Kernel, name: str, level: str) -> Locate:
     rule, curve = base.parameters[name], scan.curve_of(base)
 
-    def at(arguments: Arguments, x: Array) -> Pair:
-        y, noise = curve(scan.insert(base, name, arguments, x))
+    def at(arguments: Arguments, x: Array, route: Prepared | None = None) -> Pair:
+        given = scan.insert(base, name, arguments, x)
+        y, noise = base.with_noise(given, **{ROUTE: route}) if route else curve(given)
+        if route:
+            noise += _ON_A_CHECKED_ROUTE * jnp.where(y > ABSENT, abs(y), 0.0)
         return y.astype(float), noise
 
     def search(arguments: Arguments) -> Array:
         timed = rule.kind == "time"
-        given = arguments if timed else scan.scanned(arguments)
-        along = functools.partial(at, given)
+        route: scan.ScanRoute | None = arguments[ROUTE].data if ROUTE in arguments else None
+        scanning, polishing = (route.scanning, route.last_steps) if route else (None, None)
+        given = {key: x for key, x in arguments.items() if key != ROUTE}
+        given = given if timed else scan.scanned(given)
+        along = functools.partial(at, given, route=scanning)
         sought = crossing.Threshold(
             given[level],
             always_defined=timed,
@@ -100,6 +120,7 @@ def _real(base: Kernel, name: str, level: str) -> Locate:
             ties_are_below=base.has_plateaus or bool(base.label.flags),
             monotone=_is_monotone(base, name, given),
             signed=scan.is_signed(base, name, given),
+            is_checked=route is not None,
         )
         shape = _shape(base, given, lambda: along(jnp.ones((1,) * len(shape_of(given))))[0])
         middle = scan.middle(base, name, given)
@@ -109,6 +130,8 @@ def _real(base: Kernel, name: str, level: str) -> Locate:
         line = None if sought.monotone else scan.kinks_along(base, name, given)
         if line is None:
             stretch = crossing.Stretch(nodes, promised)
+            if route:
+                stretch = crossing.Stretch(route.nodes, promised, route.runs)
             nothing = crossing.Outcome.nothing_yet(shape)
             outcome = crossing.follow(along, sought, stretch, nothing, jnp.ones(shape, bool))
         else:
@@ -117,7 +140,7 @@ def _real(base: Kernel, name: str, level: str) -> Locate:
         if timed:
             too_late = _crosses_too_late(base, given, sought, outcome)
             outcome = outcome._replace(failed=outcome.failed | too_late)
-        return crossing.place_of(along, sought, outcome)
+        return crossing.place_of(functools.partial(at, given, route=polishing), sought, outcome)
 
     def residual(arguments: Arguments, x: Array) -> Array:
         """Across a jump it is not 0, and gives no derivative."""
@@ -253,6 +276,12 @@ class Level(Derived):
         return scan.kinks_left(self.base, self.over)
 
     @lazy
+    def sharing(self) -> Sharing:
+        """One scan of a real parameter serves all levels."""
+        of_the_base = (group - {self.over} for group in self.base.sharing)
+        return groups([] if self._rule.whole else [self.level], *of_the_base)
+
+    @lazy
     def failure(self) -> str:
         base, over = self.base, self.over
         if self._rule.whole:
@@ -294,13 +323,63 @@ class Level(Derived):
             if not _is_monotone(base, over, arguments):
                 scan.warn_of_unsampled_kinks(base, over, arguments)
 
-    def cost(self, arguments: Arguments) -> float:
-        given = self._completed(arguments)
+    def _at_nodes(self, arguments: Arguments) -> Arguments:
+        """The base's arguments as in a scan, with stand-ins for its nodes along a first axis."""
+        nodes = np.ones((crossing.NODES.shape[1], *(1,) * len(shape_of(arguments))))
+        return scan.insert(self.base, self.over, self.base.own(arguments), nodes)
+
+    def _at_each_point(self, arguments: Arguments) -> Arguments:
+        return self.base.own(scan.at_each_point(self.base, self.over, arguments))
+
+    def _cost_with(
+        self, cost_of: Callable[[Arguments], Any], arguments: Arguments, on_route: bool = False
+    ) -> float:
+        """For a real parameter, given the cost of the base."""
+        base, over, given = self.base, self.over, self._completed(arguments)
+        each = np.max(cost_of(self._at_each_point(arguments)))
+        if on_route:
+            scanning = _SCANNING_A_ROUTE * np.max(cost_of(self._at_nodes(arguments)))
+        elif _is_monotone(base, over, given):
+            scanning = _MONOTONE * each
+        else:
+            scanning = _SCANNING * np.max(cost_of(self._at_nodes(arguments)))
+        scanning *= 2 if scan.is_signed(base, over, given) else 1
         sharing = np.prod(shape_of(given)) / np.prod(shape_of(arguments))
-        sharing *= 2 if scan.is_signed(self.base, self.over, given) else 1
-        scanning = sharing * (_MONOTONE if _is_monotone(self.base, self.over, given) else _SCANNING)
-        evaluations = _GALLOPING if self._rule.whole else _POLISHING + scanning
-        return _OVERHEAD + self.base.cost(given) * evaluations
+        searches = scan.states_searched(base, given)
+        return searches * (_OVERHEAD + sharing * scanning + _POLISHING * each)
+
+    def cost(self, arguments: Arguments) -> float:
+        if self._rule.whole:
+            return _OVERHEAD + _GALLOPING * self.base.cost(self._completed(arguments))
+        return self._cost_with(self.base.cost, arguments)
+
+    def needs_capacity(self, arguments: Arguments) -> bool:
+        return self.base.needs_capacity(self._completed(arguments))
+
+    def routes(self, grid: Arguments, by: tuple[str, ...]) -> list[CheckedRoute]:
+        """A category has none, since a route gives up at the very edge that is sought."""
+        base, over = self.base, self.over
+        if by or self._rule.whole or base.label.flags or base.kinks or self.states:
+            return []
+        routes = [] if base.is_sought_below_zero(over) else base.routes(self._at_nodes(grid), ())
+        route = next((x for x in routes if scan.takes_unseen_values(base, over, x)), None)
+        if route is None:
+            return []
+
+        def cost(given: Arguments, _wanted: np.ndarray) -> float:
+            return self._cost_with(lambda x: route.cost(x, EVERY_POINT), given, on_route=True)
+
+        def prepare(given: Arguments, _wanted: np.ndarray) -> Arguments:
+            run = crossing.LOWEST.size
+            nodes = scan.shared_nodes(base, over, given, crossing.PER_DECADE, run)
+            runs = nodes.reshape(-1, run, *nodes.shape[1:])
+            lowest = runs[0, 0] * 10.0**scan.DECADES * crossing.LOWEST.reshape(runs[0].shape)
+            both = self._at_nodes(given), self._at_each_point(given)
+            scanning, polishing = (route.prepare(x, EVERY_POINT)[ROUTE] for x in both)
+            runs = np.concatenate([lowest[None], runs])
+            return given | {ROUTE: scan.ScanRoute.prepared(runs, scanning, polishing)}
+
+        return [route._replace(cost=cost, prepare=prepare)]
 
     def noise(self, arguments: Arguments, values: Values) -> Any:
         return 0.0 if self._rule.whole else _PLACE_NOISE * abs(values[self.name])

@@ -139,12 +139,19 @@ class Maximum(Derived):
         # The product gives the height no derivative where the place has none.
         return {place: x, height: jnp.where(found, y + 0 * x, x)}
 
+    def key(self, arguments: Arguments) -> str | None:
+        """The place and the height come from one program."""
+        return self.base.program_key(f"the maximum over {self.over}", arguments)
+
     def check(self, arguments: Arguments) -> None:
         self.base.check(scan.completed(self.base, self.over, arguments))
         scan.warn_of_unsampled_kinks(self.base, self.over, arguments)
 
     def cost(self, arguments: Arguments) -> float:
         return self._finder.cost(arguments)
+
+    def needs_capacity(self, arguments: Arguments) -> bool:
+        return self.base.needs_capacity(scan.completed(self.base, self.over, arguments))
 
     def noise(self, arguments: Arguments, values: Values) -> Any:
         return _PLACE_NOISE * abs(values[self.name]) if self.is_place else 0.0

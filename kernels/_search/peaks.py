@@ -84,6 +84,13 @@ class PeakTracker(NamedTuple):
         no_peak = jnp.stack([*first, *first, nothing, nothing])
         return cls(first, first.value, no_peak, no_peak, nothing, nothing)
 
+    @classmethod
+    def empty(cls, shape: tuple[int, ...]) -> Self:
+        unknown = jnp.full(shape, jnp.nan)
+        return cls.begin(Sample(unknown, unknown, unknown))._replace(
+            lowest=jnp.full(shape, jnp.inf)
+        )
+
     @property
     def found(self) -> Array:
         return self.height > -jnp.inf
@@ -144,7 +151,9 @@ class PeakTracker(NamedTuple):
         return PeakTracker(sample, jnp.fmin(self.lowest, sample.value + noise), *peaks)
 
 
-def track(samples: Sample, prominence: Real, noise: Real, ceiling: Real) -> PeakTracker:
+def track(
+    samples: Sample, prominence: Real, noise: Real, ceiling: Real, so_far: PeakTracker | None = None
+) -> PeakTracker:
     """Take all the samples along the first axis. `noise` is for all of them, or for each."""
     is_for_each = jnp.ndim(noise) == samples.value.ndim
 
@@ -153,8 +162,7 @@ def track(samples: Sample, prominence: Real, noise: Real, ceiling: Real) -> Peak
         error = own_noise if is_for_each else noise
         return tracker.update(sample, prominence, error, ceiling), None
 
-    first = PeakTracker.begin(jax.tree.map(lambda x: x[0], samples))
-    first = first._replace(lowest=first.lowest + jnp.inf)
+    first = so_far or PeakTracker.empty(samples.value.shape[1:])
     return lax.scan(take, first, (samples, noise if is_for_each else None))[0]
 
 

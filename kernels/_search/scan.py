@@ -5,20 +5,21 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from .._core.autodiff import Arguments, shape_of, with_slope
+from .._core.hardware import accelerator_memory
 from .._core.kernel import Kernel
 from .._core.kinks import MOST_EDGES, Kinks, Line
 from .._core.offers import EVERY_POINT, CheckedRoute, PeakFinder
-from .._core.parameters import ROUTE, SMALLEST, Prepared, Times, value_of
+from .._core.parameters import ROUTE, SMALLEST, Count, Prepared, Times, value_of
 from .._special.elementary import Pair
-from .peaks import PROMINENCE, Peak, highest_peak, track
+from .peaks import PROMINENCE, Peak, PeakTracker, highest_peak, track
 from .ripples import highest_ripple
 from .roots import Sample, chandrupatla, secant
 
@@ -28,16 +29,24 @@ DECADES, PER_DECADE = 12, 32
 NODES = np.logspace(-DECADES, DECADES, 2 * DECADES * PER_DECADE + 1)
 _SIGNED_NODES = np.concatenate([-NODES[::-1], [0], NODES])
 
-# Shared nodes are added this many at a time, so that tiles share a compilation.
-_MORE_NODES = 64
+# Shared nodes are taken a run at a time, so that their number does not shape the program. There is
+# room for the second number of runs, which nearly any grid fits in.
+_RUN, _RUNS = 64, 24
 
-# A model with a checked route has at most 1,024 states, so its curves bend within three decades of
-# its other rates and times. Further out they are near their asymptotes, and are sampled sparsely.
-_BENDING_DECADES, _PER_DECADE_BEYOND = 3.5, 4
+# On a checked route a curve bends only near its other rates and times, or N times beyond them. From
+# this many decades further out it is near its asymptotes, and is sampled sparsely.
+_BENDING_DECADES, _PER_DECADE_BEYOND = 1.0, 3
 
 # For each node: the nanoseconds that the tracker takes, and the cost of a value with its slope on
 # the kernel's own way, in values.
 _TRACKING, _WITH_SLOPE = 10, 4
+
+# For the cost: the samples that it takes to reach a top.
+_POLISHING = 8
+
+# The error of a slope on a checked route, relative to value / x, and half of the error that is
+# promised for the place of a maximum.
+_SLOPE_ERROR, _PLACE = 1e-11, 5e-8
 
 # For tile sizes: following a hundred periods takes about as many samples as this many scans.
 SCANS_FOR_RIPPLES = 10
@@ -51,6 +60,16 @@ def completed(base: Kernel, name: str, arguments: Arguments) -> Arguments:
     """The arguments with a stand-in for the one searched: a finite time, or else an unknown."""
     timed = base.parameters[name].kind == "time"
     return insert(base, name, arguments, np.array(1.0 if timed else np.nan))
+
+
+def at_each_point(base: Kernel, name: str, arguments: Arguments) -> Arguments:
+    """The same with a stand-in for each point, as in the last steps of a search."""
+    return insert(base, name, arguments, np.broadcast_to(1.0, shape_of(arguments)))
+
+
+def states_searched(base: Kernel, arguments: Arguments) -> int:
+    """Each state has a search of its own."""
+    return len(base.states(arguments)) if base.states else 1
 
 
 def scanned(arguments: Arguments) -> Arguments:
@@ -152,38 +171,81 @@ def _sample(base: Kernel, name: str, arguments: Arguments) -> tuple[Sample, Arra
     return Sample(jnp.broadcast_to(value_of(arguments[name]), value.shape), value, slope), noise
 
 
+def _along_a_first_axis(samples: Sample, shape: tuple[int, ...]) -> Sample:
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(x), *shape)), samples)
+
+
 def _highest(base: Kernel, name: str, arguments: Arguments) -> Peak:
-    """On a checked route, only the last steps towards each maximum take the kernel's own way."""
-    on_route = ROUTE in arguments
-    own = scanned({key: x for key, x in arguments.items() if key != ROUTE})
-    if on_route:
-        at_nodes = own | arguments[ROUTE].data
-    else:
-        multiples = _SIGNED_NODES if is_signed(base, name, own) else NODES
-        nodes = jnp.asarray(multiples).reshape((-1,) + (1,) * len(shape_of(own)))
-        at_nodes = insert(base, name, own, nodes * middle(base, name, own))
+    if ROUTE in arguments:
+        return _highest_on_a_route(base, name, arguments)
+    own = scanned(arguments)
+    multiples = _SIGNED_NODES if is_signed(base, name, own) else NODES
+    nodes = jnp.asarray(multiples).reshape((-1,) + (1,) * len(shape_of(own)))
+    nodes *= middle(base, name, own)
+
+    def sample_at(x: Array) -> tuple[Sample, Array]:
+        return _sample(base, name, insert(base, name, own, x))
+
     line = kinks_along(base, name, own)
     if line is not None:
-        return highest_ripple(
-            lambda x: _sample(base, name, insert(base, name, own, x)),
-            line,
-            value_of(at_nodes[name]),
-            own["prominence"],
-        )
-    samples, noise = _sample(base, name, at_nodes)
+        return highest_ripple(sample_at, line, nodes, own["prominence"])
+    samples, noise = sample_at(nodes)
     shape = jnp.broadcast_shapes(samples.value.shape[1:], shape_of(own))
-    samples = jax.tree.map(lambda x: jnp.broadcast_to(x, (len(x), *shape)), samples)
-    # On the kernel's own way a sample without a value is one where the model has none.
-    gave_up = on_route & jnp.isnan(samples.value + samples.slope).any(0)
+    samples = _along_a_first_axis(samples, shape)
 
-    def sample_at(x: Array) -> Sample:
-        return _sample(base, name, insert(base, name, own, x))[0]
+    def scan(ceiling: Array) -> tuple[PeakTracker, Any]:
+        """A sample without a value is one where the model has none, so this never gives up."""
+        return track(samples, own["prominence"], noise, ceiling), np.False_
 
-    # The models that have checked routes are smooth, and there each exact sample is dear.
-    refine = functools.partial(secant if on_route else chandrupatla, sample_at)
-    return highest_peak(
-        lambda ceiling: (track(samples, own["prominence"], noise, ceiling), gave_up), refine, shape
-    )
+    return highest_peak(scan, functools.partial(chandrupatla, lambda x: sample_at(x)[0]), shape)
+
+
+class ScanRoute(NamedTuple):
+    """What the host prepares. The nodes travel with it, since they are no dimension of a result."""
+
+    nodes: Any  # [run, node, ...]
+    runs: Any
+    scanning: Prepared
+    last_steps: Prepared
+
+    @classmethod
+    def prepared(cls, runs: np.ndarray, scanning: Prepared, last: Prepared) -> Prepared:
+        room = _RUNS * math.ceil(len(runs) / _RUNS)
+        nodes = np.resize(runs, (room, *runs.shape[1:]))
+        return Prepared(None, cls(nodes, np.array(len(runs)), scanning, last))
+
+
+def _highest_on_a_route(base: Kernel, name: str, arguments: Arguments) -> Peak:
+    """The models that have checked routes are smooth, so secants reach a top in a few samples."""
+    route: ScanRoute = arguments[ROUTE].data
+    own = scanned({key: x for key, x in arguments.items() if key != ROUTE})
+    shape = shape_of(own)
+
+    def sample_at(x: Array, prepared: Prepared) -> tuple[Sample, Array]:
+        return _sample(base, name, insert(base, name, own, x) | {ROUTE: prepared})
+
+    def scan(ceiling: Array) -> tuple[PeakTracker, Array]:
+        def take_run(run: Array, state: tuple[PeakTracker, Array]) -> tuple[PeakTracker, Array]:
+            samples, noise = sample_at(route.nodes[run], route.scanning)
+            samples = _along_a_first_axis(samples, shape)
+            tracker = track(samples, own["prominence"], noise, ceiling, state[0])
+            return tracker, state[1] | jnp.isnan(samples.value + samples.slope).any(0)
+
+        first = PeakTracker.empty(shape), jnp.zeros(shape, bool)
+        return lax.fori_loop(0, route.runs, take_run, first)
+
+    def refine(left: Sample, right: Sample, wanted: Array) -> Sample:
+        curvature = (left.slope - right.slope) / (right.x - left.x)
+
+        def checked_sample(x: Array) -> Sample:
+            """It has no slope if the error of that would move the top too far."""
+            sample, noise = sample_at(x, route.last_steps)
+            is_sharp = _SLOPE_ERROR * abs(sample.value) + noise <= _PLACE * curvature * x**2
+            return sample._replace(slope=jnp.where(is_sharp, sample.slope, jnp.nan))
+
+        return secant(checked_sample, left, right, wanted)
+
+    return highest_peak(scan, refine, shape)
 
 
 def _own_scales(base: Kernel, name: str, arguments: Arguments) -> np.ndarray:
@@ -196,48 +258,73 @@ def _own_scales(base: Kernel, name: str, arguments: Arguments) -> np.ndarray:
     return np.concatenate([np.ravel(x) for x in found])
 
 
-def _with_shared_nodes(base: Kernel, name: str, arguments: Arguments) -> Arguments:
-    """One set of nodes that covers the search of every point, along a new first axis."""
+def shared_nodes(
+    base: Kernel, name: str, arguments: Arguments, per_decade: int = PER_DECADE, run: int = _RUN
+) -> np.ndarray:
+    """One set of nodes that covers the search of every point, along a new first axis.
+
+    Their number is a multiple of `run`.
+    """
     middles = np.log10(middle(base, name, arguments, np))
     scales = _own_scales(base, name, arguments)
+    counts = (x.value.max() for x in arguments.values() if isinstance(x, Count))
+    reach = _BENDING_DECADES + math.log10(max(counts, default=1) + 1)
     first, last = middles.min() - DECADES, middles.max() + DECADES
-    bends = np.clip([scales.min() - _BENDING_DECADES, scales.max() + _BENDING_DECADES], first, last)
+    bends = np.clip([scales.min() - reach, scales.max() + reach], first, last)
     if base.parameters[name].time_power is None:  # nothing says where such a curve bends
         bends = np.array([first, last])
     decades = np.array([first, *bends, last])
-    counts = np.diff(decades) * [_PER_DECADE_BEYOND, PER_DECADE, _PER_DECADE_BEYOND]
-    places = np.append(0, counts.cumsum())
-    count = _MORE_NODES * math.ceil((places[-1] + 1) / _MORE_NODES)
+    densities = [_PER_DECADE_BEYOND, per_decade, _PER_DECADE_BEYOND]
+    places = np.append(0, (np.diff(decades) * densities).cumsum())
+    count = run * math.ceil((places[-1] + 1) / run)
     nodes = 10 ** np.interp(np.linspace(0, places[-1], count), places, decades)
-    return arguments | {name: nodes.reshape((-1,) + (1,) * len(shape_of(arguments)))}
+    return nodes.reshape((-1,) + (1,) * len(shape_of(arguments)))
+
+
+def _scanning(base: Kernel, name: str, route: CheckedRoute) -> CheckedRoute:
+    """The search that takes all its samples on a kernel's route."""
+
+    def cost(given: Arguments, _wanted: np.ndarray) -> float:
+        nodes, each = shared_nodes(base, name, given), at_each_point(base, name, given)
+        step = route.cost(each, EVERY_POINT)
+        sampling = np.max(route.cost(given | {name: nodes[:_RUN]}, EVERY_POINT))
+        return len(nodes) * (_TRACKING + sampling) + _POLISHING / 2 * np.max(step)
+
+    def prepare(given: Arguments, _wanted: np.ndarray) -> Arguments:
+        nodes = shared_nodes(base, name, given)
+        # An accelerator wants few turns of any loop.
+        runs = nodes.reshape(-1, len(nodes) if accelerator_memory() else _RUN, *nodes.shape[1:])
+        scanning = route.prepare(given | {name: runs[0]}, EVERY_POINT)[ROUTE]
+        each = at_each_point(base, name, given)
+        last_steps = route.prepare(each, EVERY_POINT)[ROUTE]
+        return given | {ROUTE: ScanRoute.prepared(runs, scanning, last_steps)}
+
+    return route._replace(cost=cost, prepare=prepare)
+
+
+def takes_unseen_values(base: Kernel, name: str, route: CheckedRoute) -> bool:
+    """Whether what the host prepares for a route holds at any value that a search may try."""
+    return not route.needs_capacity and name not in base.times
 
 
 def over(base: Kernel, name: str) -> PeakFinder:
     """The general search, which takes its samples on the kernel's first checked route if it can."""
-    with_nodes = functools.partial(_with_shared_nodes, base, name)
-
-    def scanning(route: CheckedRoute) -> CheckedRoute:
-        def cost(given: Arguments, _wanted: np.ndarray) -> float:
-            scan = with_nodes(given)
-            return len(scan[name]) * (_TRACKING + np.max(route.cost(scan, EVERY_POINT)))
-
-        def prepare(given: Arguments, _wanted: np.ndarray) -> Arguments:
-            """The nodes travel with the route, since they are no dimension of the result."""
-            scan = route.prepare(with_nodes(given), EVERY_POINT)
-            return given | {ROUTE: Prepared(None, {name: scan[name], ROUTE: scan[ROUTE]})}
-
-        return CheckedRoute(route.name, cost, prepare)
 
     def routes(grid: Arguments, by: tuple[str, ...]) -> list[CheckedRoute]:
         if by or base.parameters[name].kind == "time" or grid["prominence"].min() < PROMINENCE:
             return []
         if base.is_sought_below_zero(name):  # the shared nodes are all positive
             return []
-        return [scanning(route) for route in base.routes(with_nodes(grid), (name,))[:1]]
+        offered = base.routes(grid | {name: shared_nodes(base, name, grid)}, (name,))
+        route = next((x for x in offered if takes_unseen_values(base, name, x)), None)
+        return [_scanning(base, name, route)] if route else []
 
     def cost(given: Arguments) -> float:
         scans = SCANS_FOR_RIPPLES if _has_kinks(base, name, given) else 1
         scans *= 2 if is_signed(base, name, given) else 1
-        return scans * _WITH_SLOPE * NODES.size * base.cost(completed(base, name, given))
+        nodes = insert(base, name, given, np.ones((NODES.size, *(1,) * len(shape_of(given)))))
+        scanning = scans * NODES.size * (_TRACKING + base.cost(nodes))
+        polishing = _POLISHING * base.cost(at_each_point(base, name, given))
+        return states_searched(base, given) * _WITH_SLOPE * (scanning + polishing)
 
     return PeakFinder(functools.partial(_highest, base, name), cost, routes)

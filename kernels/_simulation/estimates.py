@@ -181,7 +181,8 @@ class Estimate(Kernel):
     def cost(self, arguments: Arguments) -> float:
         t = arguments["t"].value if "t" in arguments else np.inf
         events = np.max(arguments["lam"]) * np.max(t, where=np.isfinite(t), initial=0)
-        return 100.0 * np.max(arguments["samples"]) * min(20 + 2 * events, MOST_EVENTS)
+        each_event = 80.0 + 5 * arguments["N"].largest
+        return each_event * np.max(arguments["samples"]) * min(20 + 2 * events, MOST_EVENTS)
 
 
 def kernels(

@@ -40,7 +40,7 @@ class Chains(NamedTuple):
 
     build: Callable[[Arguments], Any]
     sparse: Callable[[Arguments], SparseProcess]
-    size: int
+    count_states: Callable[[], int]  # which a route that serves every N never calls
     arguments: Arguments
     graph: Callable[[], Graph]
     # On the host, the largest rate out of any state, at each of some listed points.
@@ -60,8 +60,17 @@ class Chains(NamedTuple):
         graph, rows = process.graph, {_ROW: np.arange(process.start.shape[1])}
         unknown = np.array(np.inf)
         return cls(
-            lambda x: sparse(x).dense(), sparse, graph.size, rows, lambda: graph, lambda _: unknown
+            lambda x: sparse(x).dense(),
+            sparse,
+            lambda: graph.size,
+            rows,
+            lambda: graph,
+            lambda _: unknown,
         )
+
+    @property
+    def size(self) -> int:
+        return self.count_states()
 
     def starting_from(self, distribution: Array, keeps_reward: bool = False) -> "Chains":
         """The same moves, from a distribution [..., state] that broadcasts."""

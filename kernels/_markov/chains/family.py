@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from ..._core.autodiff import Arguments, shape_of
 from ..._core.memory import Recent
-from ..._core.parameters import Count
+from ..._core.parameters import Count, value_of
 from ..._core.precision import standard_settings
 from ..._core.program import Program
 from .batching import Chains
@@ -47,15 +47,16 @@ class Outline(NamedTuple):
 
 
 class Family:
-    """`describe` takes the parameters in `names`. `size` counts the states without listing them."""
+    """`describe` takes the parameters in `names`. The others are as for a `Dynamics`."""
 
     def __init__(
         self,
         describe: Callable[..., Description],
         names: tuple[str, ...],
         size: Callable[[Arguments], int] | None,
+        fastest: Callable[..., np.ndarray] | None = None,
     ) -> None:
-        self.describe, self.names, self.size = describe, names, size
+        self.describe, self.names, self.size, self.fastest = describe, names, size, fastest
         self._fastest = Recent[np.ndarray](_MOST_FASTEST)
         self._outlines = Recent[Outline](_MOST_OUTLINES)
 
@@ -107,6 +108,8 @@ class Family:
 
     def _fastest_at(self, points: Arguments) -> np.ndarray:
         """Planning asks for the same points again and again."""
+        if self.fastest:
+            return self.fastest(**{key: value_of(x) for key, x in points.items()})
         leaves, structure = jax.tree.flatten(points)
         key = structure, *(x.tobytes() for x in leaves)
         known = self._fastest.get(key)
@@ -119,7 +122,11 @@ class Family:
     def chains(self, reward: str | None, arguments: Arguments) -> Chains:
         own = {key: arguments[key] for key in self.names}
         sparse = functools.partial(self._build, reward)
-        size = self.states(own)
-        check_size(size, own)
+
+        @functools.cache
+        def size() -> int:
+            check_size(self.states(own), own)
+            return self.states(own)
+
         graph = functools.partial(self._graph, own)
         return Chains(lambda x: sparse(x).dense(), sparse, size, own, graph, self._fastest_at)

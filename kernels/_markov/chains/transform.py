@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
 
@@ -28,12 +27,12 @@ class Transform(NamedTuple):
     shared: tuple[str, ...]
     # Whether all chains start in the state where every reward is 0.
     from_zero: Callable[..., bool]
-    # From there, a time up to which the rewards only rise.
+    # Of the reward and the parameters: its mean and the slope of that at t = 0.
+    at_start: Callable[..., tuple[Array, Array]]
+    # From zero, a time up to which the rewards only rise.
     rising: Callable[..., Array]
-    # A bound on the rate out of any state.
-    fastest: Callable[..., np.ndarray]
-    # A cheap guess at which chains ring, with an early first peak above their limit.
-    rings: Callable[..., np.ndarray]
+    # And about the time of a first peak, if it rings.
+    first_pass: Callable[..., Array]
     # The rewards that rise so steeply that their early values are too small to invert.
     steep: tuple[str, ...] = ()
     # The counts for which it also has "<count>_square" from zero: the rate at which E[C²] grows.

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol, Self
 
 from ..._core.autodiff import Arguments
-from ..._core.kernel import Kernel, Label, lazy
+from ..._core.kernel import Kernel, Label, Sharing, groups, lazy
 from ..._core.kinks import Kinks
 from ..._core.memory import kept_with_first_argument
 from ..._core.parameters import FOREVER, Time, is_traced
@@ -64,6 +64,7 @@ class Dynamics:
     `declared` is its signature, if that cannot be read from it. `size` tells the number of states
     without listing them, and `rules` raises on any further rule. `steady_cost` is the cost of the
     model's own formulas for the long run, and `transform` lets a sweep do without matrices.
+    `fastest` bounds the rate out of any state from the parameters, which spares a program.
     `content` gives a text that fixes what `describe` does, if its name does not.
     """
 
@@ -72,6 +73,7 @@ class Dynamics:
     rules: Callable[[Arguments], None] = lambda _: None
     steady_cost: Callable[[Arguments], float] = lambda _: 2.0
     transform: Transform | None = None
+    fastest: Callable[..., Any] | None = None
     declared: inspect.Signature | None = None
     content: Callable[[Arguments], str | None] | None = None
     staging: Staging | None = None
@@ -86,7 +88,7 @@ class Dynamics:
 
     @cached_property
     def family(self) -> Family:
-        return Family(self.describe, tuple(self._described.parameters), self.size)
+        return Family(self.describe, tuple(self._described.parameters), self.size, self.fastest)
 
     @cached_property
     def signature(self) -> inspect.Signature:
@@ -144,6 +146,7 @@ class Dynamics:
         return Dynamics(
             describe,
             rules=self.rules,
+            fastest=self.fastest,
             declared=self._described,
             content=content,
             staging=self.staging,
@@ -206,6 +209,12 @@ class ChainOutput(Kernel):
     def kinks(self) -> Kinks | None:
         stages = self.dynamics.stages
         return stages.kinks if stages and "t" in self.parameters else None
+
+    @lazy
+    def sharing(self) -> Sharing:
+        transform = self.dynamics.transform
+        cheap = set(self.dynamics.family.names) - set(transform.shared) if transform else ()
+        return groups(cheap, self.times)
 
     @lazy
     def has_many_parameters(self) -> bool:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core.autodiff import Arguments, only_derivatives
-from ..._core.kernel import Kernel, Label, Values, lazy
+from ..._core.kernel import Kernel, Label, Sharing, Values, lazy
 from ..._core.offers import CheckedRoute
 from ..._special.elementary import if_needed, safe
 from ..chains.description import Description
@@ -62,7 +62,7 @@ def _just_above_zero(given: Arguments) -> Arguments:
         is_real = jnp.issubdtype(x.dtype, jnp.floating)
         return x + _NEARLY_ZERO * (x == 0) if is_real else x
 
-    times = replace(given["t"], even=False, from_zero=False)
+    times = replace(given["t"], even=False)
     return jax.tree.map(moved, given | {"t": times})
 
 
@@ -90,6 +90,10 @@ class Fano(Kernel):
     @lazy
     def signature(self) -> inspect.Signature:
         return self.rate.signature
+
+    @lazy
+    def sharing(self) -> Sharing:
+        return self.rate.sharing
 
     @lazy
     def _mean(self) -> Total:
@@ -155,6 +159,9 @@ class Fano(Kernel):
         if arguments["t"].finite:
             return self.variance.cost(arguments)
         return 3 * self.rate.cost(arguments)
+
+    def needs_capacity(self, arguments: Arguments) -> bool:
+        return self.rate.needs_capacity(arguments)
 
     def noise(self, arguments: Arguments, values: Values) -> Any:
         return signed.NOISE * abs(values[self.name])

@@ -70,6 +70,9 @@ class _InTime(ChainOutput):
             return self.dynamics.steady_cost(arguments)
         return solving.cost(self.dynamics.long_run(self.measure, arguments))
 
+    def needs_capacity(self, arguments: Arguments) -> bool:
+        return arguments["t"].finite or not self.steady or self.measure is None
+
     def routes(self, grid: Arguments, by: tuple[str, ...]) -> list[CheckedRoute]:
         if not grid["t"].finite:
             return []

@@ -15,6 +15,7 @@ from ..._special.elementary import Pair, choose
 from ..route import Route
 from ..transient.inversion import samples
 from ..transient.inversion.contour import SPAN, Contour
+from . import smoothing
 from .problem import PeakSearch
 from .search import Trajectory, Window, find_peak
 
@@ -33,6 +34,9 @@ _PLACE = 5e-8
 # For the cost: the windows that a chain typically takes, to show a maximum and to place it; the
 # points along the edge; and the nanoseconds for the samples of a window and their tracking.
 _SCANNING, _REFINING, _EDGE_POINTS, _SAMPLING = 4, 8, 45, 3000
+
+# And those for a window's loops, however few chains they hold.
+_LOOPS = 200_000
 
 
 class _Weights(NamedTuple):
@@ -56,7 +60,8 @@ def _applies(problem: PeakSearch) -> bool:
 def _cost(problem: PeakSearch) -> float:
     nodes = samples.choose_contour(problem, True).count + _EDGE_POINTS
     windows = _SCANNING if problem.asks_for == "existence" else _REFINING
-    return windows * (_SAMPLING + nodes * samples.node_cost(problem))
+    loops = _LOOPS / math.prod(problem.shape)
+    return windows * (_SAMPLING + loops + nodes * samples.node_cost(problem))
 
 
 def _prepare(problem: PeakSearch) -> _Weights:
@@ -66,10 +71,10 @@ def _prepare(problem: PeakSearch) -> _Weights:
 @functools.lru_cache(maxsize=16)
 @np.errstate(under="ignore")
 def _weights(rule: Contour, states: int) -> _Weights:
-    rules, radii = (rule, rule.for_slopes), rule.edge_radii(1 / SPAN, 1, states, multiple=4)
+    rules, radii = (rule, rule.for_slopes), rule.edge_radii(states)
     return _Weights(
         np.append(rule.nodes, rule.edge(radii)),
-        np.stack([functools.reduce(np.dot, r.factors(_TIMES)).T for r in rules]),
+        np.stack([r.weights_at(_TIMES).T for r in rules]),
         np.stack([r.series.T for r in rules]),
         np.stack([r.bound(radii) for r in rules]),
     )
@@ -103,8 +108,8 @@ class _Inverse:
         """A window's transform as [chain, part], and the bounds on the errors of f and t f'."""
         s = self.weights.nodes * (1 / (self.rising * SPAN ** (number + 1.0)))
         rational = self.transform.rational(self.problem.reward, s, True, **self.chain)
-        values = samples.Samples(rational, self.problem.shape, 1, self.weights.errors.shape[1])
-        return values.parts(), self.weights.errors @ values.sizes.T
+        values = samples.sample(rational, self.problem.shape, self.weights.errors.shape[1])
+        return values.parts, self.weights.errors @ values.sizes.T
 
     def next_window(self, number: Array, state: Any) -> tuple[Any, Window]:
         parts, (error, _) = self._at_nodes(number)
@@ -159,9 +164,12 @@ def _solve(problem: PeakSearch) -> Peak:
         most_windows=_MOST_WINDOWS,
         has_errors=True,
         limit=inverse.limit,
+        exceeds=functools.partial(smoothing.exceeds, problem),
     )
     peak = find_peak(curve, inverse.flat(problem.prominence), problem.asks_for)
     return jax.tree.map(lambda x: x.reshape(problem.shape), peak)
 
 
-ROUTE = Route("laplace", _applies, _cost, _solve, may_give_up=True, prepare=_prepare)
+ROUTE = Route(
+    "laplace", _applies, _cost, _solve, may_give_up=True, prepare=_prepare, needs_states=False
+)

@@ -48,6 +48,8 @@ class Trajectory(NamedTuple):
     has_errors: bool = False
     noise: Real = 0.0  # from cancellation, which a peak must stand clear of
     limit: Real = jnp.nan  # at infinite time; given only for a curve that rises from 0
+    # Takes a level, and says where the curve is known to exceed it without any window.
+    exceeds: Callable[[Array], Array] | None = None
 
 
 class _Scan(NamedTuple):
@@ -111,8 +113,11 @@ def _scan(curve: Trajectory, prominence: Array, ceiling: Array | None) -> _Scan:
 
     shape, no = (2 if curve.has_errors else 1, *prominence.shape), jnp.zeros(prominence.shape, bool)
     trackers = PeakTracker.begin(jax.tree.map(lambda x: jnp.broadcast_to(x, shape), curve.start))
-    needs_no_scan = no if ceiling is None else ceiling == -jnp.inf
-    first = _Scan(jnp.zeros((), int), curve.state, trackers, no, needs_no_scan, no)
+    is_proven = no
+    if only_existence and curve.exceeds:
+        is_proven = curve.exceeds(limit / (1 - jnp.minimum(_STRICT * prominence, 1)))
+    needs_no_scan = is_proven if ceiling is None else ceiling == -jnp.inf
+    first = _Scan(jnp.zeros((), int), curve.state, trackers, is_proven, needs_no_scan, no)
     scan = lax.while_loop(goes_on, take_window, first)
     return scan._replace(gave_up=scan.gave_up | ~scan.decided)
 

@@ -1,6 +1,7 @@
 """The curve of an expected reward on a ladder of squarings, which doubles the step each octave."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -99,7 +100,7 @@ def _solve(problem: PeakSearch) -> Peak:
 
 def _cost(problem: PeakSearch) -> float:
     exponentials = _SCANNING if problem.asks_for == "existence" else _REFINING
-    return exponentials * exponential_cost(problem.chains.size)
+    return exponentials * exponential_cost(problem.chains.size, math.prod(problem.shape))
 
 
 ROUTE = Route("squaring", lambda problem: problem.chains.size <= MOST_DENSE, _cost, _solve)

@@ -5,6 +5,7 @@ digits, as in `transient/digits.py`, except that each has a distribution of its 
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -164,15 +165,16 @@ def _solve(problem: Transient) -> Array:
     return at_all_times(problem, block)
 
 
-def chain_cost(stages: Stages, size: int) -> float:
+def chain_cost(stages: Stages, size: int, chains: float = math.inf) -> float:
     """Each stage takes an exponential, and with `repeat` one more for the cycle."""
-    return (1 + stages.repeat) * len(stages) * exponential_cost(size)
+    return (1 + stages.repeat) * len(stages) * exponential_cost(size, chains)
 
 
 def _cost(problem: Transient) -> float:
     size = problem.chains.size
     assert problem.chains.stages is not None
-    return chain_cost(problem.chains.stages, size) / times_of_a_chain(problem) + 10 * size**2
+    each_chain = chain_cost(problem.chains.stages, size, math.prod(problem.chain_shape))
+    return each_chain / times_of_a_chain(problem) + 2 * size**2
 
 
 ROUTE = Route[Transient](

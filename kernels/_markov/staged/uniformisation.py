@@ -4,6 +4,7 @@ Each chain counts its own steps. One that would take too many stops, and costs i
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -26,7 +27,7 @@ _LEAST_STEPS = poisson_sum.steps(0, distribution=True)
 _STAKE = 1 / 4
 
 
-def _most_steps(chains: Chains) -> float:
+def most_steps(chains: Chains) -> float:
     assert chains.stages is not None
     if chains.size > MOST_DENSE:
         return uniformisation.most_steps(chains) + _LEAST_STEPS * len(chains.stages)
@@ -44,7 +45,7 @@ class _Walk(NamedTuple):
 
 def _in_time(problem: Transient, table: Timetable, when: Moment) -> Array:
     """The expected rewards as [time, reward, chain], or NaN where a chain takes too many steps."""
-    chains, integrated, most = problem.chains, problem.integrated, _most_steps(problem.chains)
+    chains, integrated, most = problem.chains, problem.integrated, most_steps(problem.chains)
     count, first = len(table.stages), process_at(chains, table, 0)
     visits = when.period * count + when.stage
     last = jnp.where(visits * _LEAST_STEPS <= most, visits, -1).max(0)
@@ -95,7 +96,9 @@ def _solve(problem: Transient) -> Array:
 
 def _cost(problem: Transient) -> float:
     chains = problem.chains
-    each_stage = 4 * _LEAST_STEPS * uniformisation.step_cost(chains)
+    # A block that is not full is slower for each chain, by about the root of the shortfall.
+    idle = max(layout(chains.graph(), True).chains / math.prod(problem.chain_shape), 1) ** 0.5
+    each_stage = 4 * _LEAST_STEPS * idle * uniformisation.step_cost(chains)
     return len(chains.stages or ()) * each_stage / times_of_a_chain(problem) + chains.size
 
 

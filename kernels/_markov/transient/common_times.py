@@ -1,5 +1,6 @@
 """What the routes have in common that share one chain's matrices among all of its times."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -23,19 +24,21 @@ def dense_route(
     name: str,
     takes: Callable[[Times], bool],
     point_cost: Callable[[int], float],
-    each_block: Callable[[Process, Array, bool], Any],
+    each_block: Callable[[Process, Array], Any],
     combine: Callable[[Any], Array] = lambda values: values,
     keeps_every_time: bool = False,
 ) -> Route[Transient]:
     """A route for the times that it `takes`, at the nanoseconds of `point_cost` for n states.
 
-    `each_block` gets chains, the times, and whether the first is 0. `combine` joins its results.
+    `each_block` gets chains and the times, and `combine` joins its results.
     A route that `keeps_every_time` holds a distribution for each.
     """
 
     def cost(problem: Transient) -> float:
         size = problem.chains.size
-        return exponential_cost(size) / problem.times_per_chain + point_cost(padded_size(size))
+        return exponential_cost(
+            size, math.prod(problem.chain_shape)
+        ) / problem.times_per_chain + point_cost(padded_size(size))
 
     def solve(problem: Transient) -> Array:
         t, times = problem.t, problem.t.or_zero.ravel()
@@ -53,7 +56,7 @@ def dense_route(
                     terms.append(product(start[None], rewards).transpose(2, 0, 1))
                 rates = generator.rates * (longest / lax.stop_gradient(longest))
                 process = process._replace(generator=generator._replace(rates=rates))
-            return each_block(process, fixed, t.from_zero), terms
+            return each_block(process, fixed), terms
 
         size = problem.chains.size
         entries = size * max(size, times.size if keeps_every_time else 0)

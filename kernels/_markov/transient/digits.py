@@ -62,7 +62,7 @@ def after_steps(rows: Array, step: Array, counts: Array, accumulates: bool) -> A
     return lax.while_loop(lambda state: state[1].max() > 0, climb, (rows, counts, step))[0]
 
 
-def _expected_rewards(process: Process, t: Array, _from_zero: bool) -> Array:
+def _expected_rewards(process: Process, t: Array) -> Array:
     generator, start, rewards = process
     n, _, chains = rewards.shape
     step, counts, rate, weights = Split.of(generator, t[:, None])

@@ -5,6 +5,8 @@ nor the squarings subtract anything (Xue and Ye 2013). Rescaling the rows to sum
 shift, and stops rounding errors from doubling with each squaring.
 """
 
+import math
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -27,9 +29,13 @@ def taylor_degree(jumps: float) -> int:
     return degree
 
 
-def exponential_cost(size: int) -> float:
-    """Rough nanoseconds: a fixed part, and about twenty squarings at a quarter for each product."""
-    return 600.0 + 5 * padded_size(size) ** 3
+def exponential_cost(size: int, chains: float = math.inf) -> float:
+    """Rough nanoseconds for each of so many chains.
+
+    That is a fixed part, about twenty squarings at a quarter for each product, and a share of what
+    the loops cost however few chains they hold.
+    """
+    return 600.0 + 5 * padded_size(size) ** 3 + 3000 / chains
 
 
 def _mass(p: Array, accumulates: bool) -> Array:

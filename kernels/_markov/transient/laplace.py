@@ -1,6 +1,6 @@
 """Expected rewards from their Laplace transform, which a banded chain yields in O(N) steps.
 
-The sorted times are cut into windows, and each window has nodes s[j] of its own. Within it,
+The times are cut into windows, and each window has nodes s[j] of its own. Within it,
 
     f(t)    = Σ u[j](t) Re(s[j] F(s[j])) + v[j](t) Im(s[j] F(s[j])),                           (1)
     |error| ≤ Σ e[i] |z[i] F(z[i])|,                                                           (2)
@@ -11,174 +11,198 @@ same way. `inversion/contour.py` finds u, v and e, which do not depend on the ch
 This wins where matrices cost N³ a chain: a point is one dot product of fixed length, whatever N and
 however the times are spaced. But its error is relative to the curve's largest values, and poles may
 lie outside the sector. So the result is NaN wherever (2) is too large, or a pole might be outside.
+
+The loops over windows, times and states all have traced lengths, so one program serves any of them.
 """
 
-import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from ..._core.hardware import accelerator_memory
+from ..._core.parameters import value_of
 from ..._special.elementary import Pair, safe
-from ..chains.batching import interleave, map_blocks
-from ..chains.generator import Process, add
+from ..chains.batching import interleave
+from ..chains.generator import add
 from ..route import Route
 from .inversion import samples, windows
 from .inversion.samples import TOLERANCE, Samples
-from .inversion.windows import Rule, Windows
+from .inversion.windows import Windows
 from .problem import Transient
-
-# Each window adds to the compile time.
-_MOST_WINDOWS = 32
 
 # An error that is too small to matter, since the promise ends at values of 1e-100.
 _NEGLIGIBLE = 1e-112
 
-# Nanoseconds for each node in a point's dot product, and for each state of a steep reward's chain,
-# whose early times take another route.
-_NODE_PRODUCT, _EARLY_TIMES = 1 / 4, 450
+# The times in one matrix product. Fewer make it slow, and more are wasted at a window's end.
+_SEGMENT = 32
+
+# Nanoseconds for each node in a point's dot product, for writing the point, and for a window's
+# loops however few chains they hold.
+_NODE_PRODUCT, _POINT, _LOOPS = 1 / 8, 1, 100_000
+
+# One time of each chain's own, which ends its window.
+_UNIT_TIME = np.ones(1).tobytes()
 
 
 def _applies(problem: Transient) -> bool:
     if problem.wanted is None or not (problem.transform and problem.reward):
         return False
-    t = problem.t.value.ravel()
-    is_sorted = not (t[1:] < t[:-1]).any()
-    if not problem.shares_times or not is_sorted or len(problem.derivatives) > 1:
-        return False
-    count = len(windows.cuts(t)) - 1
-    return 0 < count <= _MOST_WINDOWS and samples.in_range(t, *problem.chains.arguments.values())
+    in_range = samples.in_range(problem.t, *problem.chains.arguments.values())
+    return in_range and len(problem.derivatives) <= 1
+
+
+def _times(problem: Transient) -> bytes:
+    return problem.t.value.tobytes() if problem.times_per_chain > 1 else _UNIT_TIME
 
 
 def _cost(problem: Transient) -> float:
-    assert problem.transform is not None
-    t, nodes = problem.t.value.ravel(), samples.choose_contour(problem, False).count
-    # The points along the edge are about as many as the nodes of two more windows.
-    each_chain = (len(windows.cuts(t)) + 1) * nodes * samples.node_cost(problem)
-    if problem.reward in problem.transform.steep:
-        each_chain += _EARLY_TIMES * problem.chains.size
-    return _NODE_PRODUCT * nodes + each_chain / t.size
+    contour, spans = samples.choose_contour(problem, False), windows.spans_of(_times(problem))
+    own_times = () if problem.times_per_chain > 1 else problem.time_shape
+    nodes = contour.count + contour.edge_radii(0).size
+    transforms = spans.ends.size * nodes * samples.node_cost(problem, own_times)
+    transforms += spans.ends.size * _LOOPS * problem.times_per_chain / math.prod(problem.shape)
+    width = min(_SEGMENT, problem.times_per_chain)
+    products = width * np.ceil((spans.stops - spans.firsts) / width).sum() * contour.count
+    return _POINT + (transforms + _NODE_PRODUCT * products) / problem.times_per_chain
 
 
-def _prepare(problem: Transient) -> Windows | None:
+def _prepare(problem: Transient) -> Windows:
     assert problem.transform is not None
     with_slopes = "t" in problem.derivatives
     from_zero = problem.transform.from_zero(**problem.chains.arguments)
     contour = samples.choose_contour(problem, fine=with_slopes or not from_zero)
-    times = problem.t.value.tobytes()
-    return windows.cut(contour, with_slopes, times, problem.chains.size, from_zero)
+    room = 1 if accelerator_memory() else problem.times_per_chain
+    return windows.cut(contour, with_slopes, _times(problem), problem.chains.size, from_zero, room)
 
 
-class _Terms(NamedTuple):
-    """(1) and (2) for the times that one matrix serves: those of one window, or of all."""
+class _Found(NamedTuple):
+    """Arrays [chain, time]. Those that are not wanted are None."""
 
-    parts: Array  # [chain, part]: the real and then the imaginary parts of s F(s)
-    factors: list[Array]  # matrices whose product is [part, time]: u and then v
-    bound: Array  # [chain, time], or [chain, 1] for one window
-
-    @property
-    def sum(self) -> Array:
-        return functools.reduce(jnp.dot, self.factors, self.parts)
+    f: Array
+    t_slope: Any = None  # t f'
+    error: Any = None  # the bound on that of f
 
 
-def _sample(problem: Transient, cut: Windows) -> Samples:
+def _sample(problem: Transient, ends: Array, shape: tuple[int, ...]) -> Samples:
+    """The transform in the windows with these ends, which broadcast with the chains to a shape."""
     assert problem.transform is not None
-    s, chain = cut.nodes, samples.with_node_axis(problem)
+    cut, chain = problem.prepared, samples.with_node_axis(problem)
+    s = cut.nodes * (1 / ends[..., None])
     rational = problem.transform.rational(problem.reward, s, cut.from_zero, **chain)
     if problem.integrated:  # the integral of f has the transform F(s) / s
         rational = rational._replace(numerator=tuple(x / s for x in rational.numerator))
-    edge_points, window_count = cut.values.errors.shape
-    return Samples(rational, problem.chain_shape, window_count, edge_points)
+    return samples.sample(rational, shape, cut.errors.shape[1])
 
 
-def _terms(cut: Windows, rule: Rule, transform: Samples) -> list[_Terms]:
-    bounds = transform.sizes @ rule.errors  # (2), as [chain, window]
-    if cut.window_of_time is not None:
-        return [_Terms(transform.parts(), rule.factors[0], bounds[:, cut.window_of_time])]
-    own = [slice(window, window + 1) for window in range(len(rule.factors))]
-    return [
-        _Terms(transform.parts(window), factors, bounds[:, window])
-        for window, factors in zip(own, rule.factors, strict=True)
-    ]
+def _in_a_column(x: Array, shape: tuple[int, ...]) -> Array:
+    return jnp.broadcast_to(x, shape).reshape(-1, 1)
 
 
-def _at_all_times(cut: Windows, pieces: list[Array]) -> Array:
-    """[chain, time], with zeros at any times that no matrix serves."""
-    before, after = (jnp.zeros((len(pieces[0]), count)) for count in cut.margins)
-    return jnp.concatenate([before, *pieces, after], 1)
+def _checked(problem: Transient, shape: tuple[int, ...], sums: list[Array], bounds: Any) -> _Found:
+    """From (1) and (2) for each order: the values, with NaN wherever they may be too far off."""
+    if problem.with_error:
+        return _Found(sums[0], error=jnp.broadcast_to(bounds[0], sums[0].shape))
+    parameters = map(value_of, problem.chains.arguments.values())
+    log_parameters = _in_a_column(add(jnp.log(safe(x > 0, x)) for x in parameters), shape)
+    f = _within_tolerance(sums[0], bounds[0], log_parameters)
+    if len(sums) == 1:
+        return _Found(f)
+    return _Found(f, t_slope=_slope_within_tolerance(sums[1], bounds[1], f))
 
 
-def _checked_values(terms: _Terms, log_parameters: Array, is_steep: bool) -> Array:
-    """f, or NaN. The first factor gives f at Chebyshev points, and any second one interpolates.
+def _window_by_window(problem: Transient, t: Array, at_zero: _Found) -> _Found:
+    """Each window's transform stays in a CPU's cache, while its times take a segment at a time."""
+    cut, shape, width = problem.prepared, problem.chain_shape, min(_SEGMENT, t.size)
 
-    Checking those few points is quicker, but then a window fails as a whole. So a steep reward,
-    which often fails at a window's first times alone, is checked at every time.
-    """
-    checked_after = len(terms.factors) if is_steep else 1
-    f = functools.reduce(jnp.dot, terms.factors[:checked_after], terms.parts)
-    f = _within_tolerance(f, terms.bound, log_parameters)
-    return functools.reduce(jnp.dot, terms.factors[checked_after:], f)
+    def take_window(number: Array, found: _Found) -> _Found:
+        first, stop, end = (jnp.asarray(x)[number] for x in cut.spans)
+        parts, sizes = _sample(problem, end, shape)
+        bounds = [sizes @ errors[:, None] for errors in cut.errors]
+
+        def take_segment(count: Array, found: _Found) -> _Found:
+            start = jnp.minimum(first + count * width, t.size - width)
+            places = start + jnp.arange(width)
+            is_own = (first <= places) & (places < stop) & (t[places] > 0)
+
+            def segment(x: Array) -> Array:
+                return lax.dynamic_slice_in_dim(x, start, width, axis=1)
+
+            def fill(whole: Array, new: Array) -> Array:
+                merged = jnp.where(is_own, new, segment(whole))
+                return lax.dynamic_update_slice_in_dim(whole, merged, start, axis=1)
+
+            sums = [parts @ segment(weights) for weights in cut.weights]
+            return jax.tree.map(fill, found, _checked(problem, shape, sums, bounds))
+
+        return lax.fori_loop(0, -((first - stop) // width), take_segment, found)
+
+    nothing = jax.tree.map(lambda x: jnp.broadcast_to(x, (math.prod(shape), t.size)), at_zero)
+    return lax.fori_loop(0, jnp.count_nonzero(cut.spans.stops), take_window, nothing)
 
 
-def _checked_slopes(cut: Windows, terms: _Terms, values: Array) -> Array:
-    """t f', or NaN. Its allowance needs only the size of f, which spares f if it is unwanted."""
-    size = values
-    if cut.window_of_time is None:
-        size = (terms.parts @ cut.few_values).min(1, keepdims=True)
-    return _slope_within_tolerance(terms.sum, terms.bound, size)
+def _all_windows_at_once(problem: Transient, t: Array, at_zero: _Found) -> _Found:
+    """For an accelerator, on which wasted products cost less than the launches of a loop."""
+    cut, shape, places = problem.prepared, problem.chain_shape, np.arange(t.size)
+    firsts, stops, ends = cut.spans
+    parts, sizes = (
+        x.reshape(ends.size, math.prod(shape), -1)
+        for x in _sample(problem, ends.reshape(-1, *(1,) * len(shape)), (ends.size, *shape))
+    )
+    is_own = (firsts[:, None] <= places) & (places < stops[:, None])  # [window, time]
+    sums = [jnp.einsum("wcp,wpt->ct", parts, is_own[:, None] * x) for x in cut.weights]
+    bounds = [(sizes @ errors).T[:, is_own.argmax(0)] for errors in cut.errors]
+    found = _checked(problem, shape, sums, bounds)
+    return jax.tree.map(lambda y, first: jnp.where(t > 0, y, first), found, at_zero)
 
 
-def _values_with_errors(cut: Windows, all_terms: list[_Terms], t: Array) -> Array:
-    """[chain, time, 2]: f and its bound, unchecked. Only chains that start from zero are asked."""
-    values = [terms.sum for terms in all_terms]
-    bounds = [jnp.broadcast_to(x.bound, f.shape) for x, f in zip(all_terms, values, strict=True)]
-    return jnp.stack([jnp.where(t > 0, _at_all_times(cut, y), 0.0) for y in (values, bounds)], -1)
+def _point_by_point(problem: Transient, t: Array, at_zero: _Found) -> _Found:
+    """Each point is a chain with a window of its own, so the host need not have seen the times."""
+    cut, shape = problem.prepared, problem.shape
+    parts, sizes = _sample(problem, safe(t > 0, t), shape)
+    sums = [parts @ weights for weights in cut.weights]
+    found = _checked(problem, shape, sums, [sizes @ errors[:, None] for errors in cut.errors])
+    is_later = _in_a_column(t > 0, shape)
+    return jax.tree.map(lambda y, first: jnp.where(is_later, y, first), found, at_zero)
 
 
 def _solve(problem: Transient) -> Array:
     assert problem.transform is not None
-    cut: Windows = problem.prepared
-    shape, t = problem.chain_shape, problem.t.or_zero.ravel()
-    transform = _sample(problem, cut)
-    all_terms = _terms(cut, cut.values, transform)
-    if problem.with_error:
-        return interleave(_values_with_errors(cut, all_terms, t), shape, problem.time_shape)
-
-    parameters = samples.with_node_axis(problem).values()
-    log_parameters = transform.rows(add(jnp.log(safe(x > 0, x)) for x in parameters))
-    is_steep = problem.reward in problem.transform.steep
-    pieces = [_checked_values(terms, log_parameters, is_steep) for terms in all_terms]
-    f = _at_all_times(cut, pieces)
+    cut = problem.prepared
+    shape = problem.chain_shape if problem.times_per_chain > 1 else problem.shape
+    t_fixed = lax.stop_gradient(problem.t.or_zero)
 
     # No window has t = 0, where the start gives the value and the slope.
-    t_fixed = lax.stop_gradient(t)
-    is_later = t_fixed > 0
-    if cut.slopes is not None or not cut.from_zero:
-        f_0, slope_0 = map_blocks(problem.dense_chains, _at_start, shape, most=math.prod(shape))
-        f = jnp.where(is_later, f, f_0)
-    elif cut.window_of_time is not None:
-        f = jnp.where(is_later, f, 0.0)
+    chain = {key: value_of(x) for key, x in problem.chains.arguments.items()}
+    f_0, slope_0 = problem.transform.at_start(problem.reward, **chain)
+    if problem.integrated:
+        f_0, slope_0 = 0 * f_0, f_0
+    zero = jnp.zeros((math.prod(shape), 1))
+    at_zero = _Found(
+        _in_a_column(f_0, shape),
+        t_slope=zero if len(cut.weights) > 1 else None,
+        error=zero if problem.with_error else None,
+    )
 
+    if problem.times_per_chain > 1:
+        invert = _all_windows_at_once if accelerator_memory() else _window_by_window
+        found = invert(problem, t_fixed.ravel(), at_zero)
+        found = jax.tree.map(lambda y: interleave(y, shape, problem.time_shape)[..., 0], found)
+    else:
+        found = _point_by_point(problem, t_fixed, at_zero)
+        found = jax.tree.map(lambda y: y.reshape(shape), found)
+    f = found.f
+    if problem.with_error:
+        return jnp.stack([f, found.error], -1)
     # The weights are constants, so f has no derivative by t. Adding (t - t) f' gives it one.
-    if cut.slopes is not None:
-        both = zip(_terms(cut, cut.slopes, transform), pieces, strict=True)
-        t_slope = _at_all_times(
-            cut, [_checked_slopes(cut, terms, values) for terms, values in both]
-        )
-        f += (t - t_fixed) * jnp.where(is_later, t_slope / safe(is_later, t_fixed), slope_0)
-    return interleave(f, shape, problem.time_shape)
-
-
-def _at_start(process: Process) -> Pair:
-    """f(0) and f'(0), as [chain, 1]."""
-    generator, start, rewards = process
-
-    def mean_of(reward: Array) -> Array:
-        return (start[:, None] * reward).sum(0).T
-
-    return mean_of(rewards), mean_of(generator.times(rewards))
+    if found.t_slope is not None:
+        is_later = t_fixed > 0
+        slope = jnp.where(is_later, found.t_slope / safe(is_later, t_fixed), slope_0)
+        f += (problem.t.or_zero - t_fixed) * slope
+    return f[..., None]
 
 
 def _slope_within_tolerance(slope: Array, bound: Array, allowance: Array) -> Array:
@@ -204,4 +228,6 @@ def _within_tolerance_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...
     return f, _slope_within_tolerance(slope, bound_of_slope, f * per_parameter)
 
 
-ROUTE = Route("laplace", _applies, _cost, _solve, may_give_up=True, prepare=_prepare)
+ROUTE = Route(
+    "laplace", _applies, _cost, _solve, may_give_up=True, prepare=_prepare, needs_states=False
+)

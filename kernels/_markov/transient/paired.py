@@ -1,5 +1,7 @@
 """An exponential for each point: p exp(Q t) r. It wins where a chain has only a few times."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -28,6 +30,6 @@ def _solve(problem: Transient) -> Array:
 ROUTE = Route[Transient](
     "paired",
     applies=lambda problem: problem.fits_matrices and problem.times_per_chain <= FEW_TIMES,
-    cost=lambda problem: exponential_cost(problem.chains.size),
+    cost=lambda problem: exponential_cost(problem.chains.size, math.prod(problem.shape)),
     solve=_solve,
 )

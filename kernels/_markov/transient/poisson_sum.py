@@ -84,6 +84,11 @@ class _Weights(NamedTuple):
         return lax.fori_loop(0, groups, one, total)
 
 
+def _groups_with(times: Array) -> Array:
+    """How many groups it takes to hold the times that are marked in [time, chain]."""
+    return jnp.where(times.any(1), jnp.arange(len(times)), 0).max() // _TIMES + 1
+
+
 class _Walk(NamedTuple):
     k: Array
     u: Array
@@ -110,7 +115,8 @@ def expected_reward(
     step, wanted = jump(process, rate, forwards=False), ~jnp.isnan(jumps)
     jumps = jnp.where(wanted, jumps, 0.0)
     weights, last = _Weights.of(jumps), lax.stop_gradient(jumps.max(0))
-    groups = jnp.where(wanted.any(1), jnp.arange(len(jumps)), 0).max() // _TIMES + 1
+    # A time of 0 takes nothing from any run of terms but the first.
+    first_groups, later_groups = (_groups_with(times) for times in (wanted, jumps > 0))
     # Unrolling spares a copy. But XLA would fuse steps that end in no scatter, and repeat them.
     unroll = 4 if layout(process.graph, False).columns.spilled.size else 1
     origins = process.origins
@@ -125,7 +131,9 @@ def expected_reward(
         now = orders.magnitude(terms[-1])
         if integrated:
             terms = walk.earned + jnp.cumsum(jnp.pad(terms[:-1], ((1, 0), (0, 0))), 0)
-        total = weights.add(walk.total, walk.k, terms, groups)
+        total = weights.add(
+            walk.total, walk.k, terms, jnp.where(walk.k == 0, first_groups, later_groups)
+        )
         chance = poisson(k, last)
         size = walk.size + chance * orders.magnitude(terms[-1])
         checks = (k % _BETWEEN_CHECKS == STEPS) | (k >= steps(last)).any()
@@ -144,7 +152,7 @@ def expected_reward(
             return (walk.k < most) & pending.any()
         # A step costs the whole block, so it waits less for a few chains that may never settle.
         will_finish = pending & ((walk.enough < jnp.inf) | (steps(last) < most))
-        return walk.k < most * jnp.where(will_finish.any(), 1, pending.mean())
+        return walk.k < most * jnp.where(will_finish.any(), 1, jnp.minimum(2 * pending.mean(), 1))
 
     # A derivative that is 0 is known only as well as the value times the jump chances' change.
     change = orders.relative_change(process.rates / rate)

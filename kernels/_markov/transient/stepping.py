@@ -7,6 +7,7 @@ import math
 
 from jax import Array, lax
 
+from ..._special.elementary import if_needed
 from ..chains.generator import MATMUL_FROM, Process, add, product
 from .common_times import dense_route
 from .exponential import exponential, square
@@ -15,7 +16,7 @@ from .exponential import exponential, square
 _MOST_UNROLLED = 6
 
 
-def _factors(process: Process, t: Array, from_zero: bool) -> tuple[Array, Array]:
+def _factors(process: Process, t: Array) -> tuple[Array, Array]:
     generator, start, rewards = process
     n, m, chains = rewards.shape
     # About √T steps of each kind are the fewest. A short one is dearer by the number of rewards.
@@ -23,7 +24,9 @@ def _factors(process: Process, t: Array, from_zero: bool) -> tuple[Array, Array]
     short, long = 2**doublings, -(-t.size // 2**doublings)
     step = exponential(generator, (t[-1] - t[0]) / (t.size - 1))
     stride = square(step, doublings, generator.accumulates)
-    first = start[None] if from_zero else product(start[None], exponential(generator, t[0]))
+    first = if_needed(
+        t[0] > 0, lambda: product(start[None], exponential(generator, t[0])), start[None]
+    )
     unroll = 4 if n >= MATMUL_FROM else 1  # with a single chain, the loop costs more than its body
     _, left = lax.scan(lambda p, _: (product(p, stride), p[0]), first, length=long, unroll=unroll)
     _, right = lax.scan(lambda r, _: (product(step, r), r), rewards, length=short, unroll=unroll)

@@ -12,11 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._core.parameters import value_of
 from ..chains.batching import Chains, interleave, map_blocks
 from ..chains.graph import SparseProcess
 from ..route import Problem, Route
-from . import poisson_sum
+from . import digits, paired, poisson_sum, stepping
 from .exponential import exponential_cost
 from .jump import layout
 from .problem import CHEAP_DENSE, MOST_DENSE, Transient
@@ -46,6 +45,10 @@ _SMALL_BLOCK = 64
 _TERM = 1 / 8
 
 
+# The routes that take a large chain if this one gives up.
+_BY_MATRICES = (paired.ROUTE, stepping.ROUTE, digits.ROUTE)
+
+
 def is_large(problem: Problem) -> bool:
     return problem.chains.size > (CHEAP_DENSE if problem.transform else _FEWEST_STATES)
 
@@ -55,9 +58,9 @@ def step_cost(chains: Chains) -> float:
     return 50 + layout(chains.graph(), False).cost
 
 
-def small_step_cost(size: int) -> float:
-    """The same for one of a block of small chains, which are banded."""
-    return 20 + 1.5 * size
+def small_step_cost(size: int, chains: float = _SMALL_BLOCK) -> float:
+    """The same for one of a block of small chains, which are banded, and share the loop."""
+    return 1300 / min(chains, _SMALL_BLOCK) + 1.5 * size
 
 
 def small_steps(jumps: Any, size: int) -> Any:
@@ -89,22 +92,22 @@ def _applies(problem: Transient) -> bool:
         return False
     if problem.with_error:
         return False
-    is_simple = len(problem.derivatives) <= 1 and problem.shares_times and problem.t.finite
+    is_simple = len(problem.derivatives) <= 1 and problem.t.finite
     return is_simple and _most_small_steps(problem.chains.size) >= _FEWEST_STEPS
 
 
 def _last_wanted_times(problem: Transient) -> np.ndarray:
     t = problem.t.value
     times = np.where(problem.wanted & (t < np.inf), t, 0.0)
-    return times.max(tuple(axis for axis, n in enumerate(t.shape) if n > 1), keepdims=True)
+    shared = [axis for axis, n in enumerate(t.shape) if n > 1 and problem.shares_times]
+    return times.max(tuple(shared), keepdims=True) + np.zeros(problem.chain_shape)
 
 
 def _cost_of_each_small_chain(problem: Transient) -> np.ndarray:
-    assert problem.transform is not None
-    size, arguments = problem.chains.size, problem.chains.arguments
-    fastest = problem.transform.fastest(**{key: value_of(x) for key, x in arguments.items()})
+    size, fastest = problem.chains.size, problem.chains.fastest_at(problem.chains.arguments)
     steps = small_steps(fastest * _last_wanted_times(problem), size)
-    cost = steps * (small_step_cost(size) / problem.times_per_chain + _TERM)
+    step = small_step_cost(size, math.prod(problem.case_shape))
+    cost = steps * (step / problem.times_per_chain + _TERM)
     return np.where(steps <= _most_small_steps(size), cost, np.inf)
 
 
@@ -118,8 +121,10 @@ def _cost(problem: Transient) -> Any:
     idle = max(block_size(problem) * times / math.prod(problem.shape), 1) ** 0.5
     sums = _TERM * chains.size if problem.reward is None else 1
     cost = min(needed, most) * (idle * step_cost(chains) / times + sums)
-    is_handed_on = needed > most and problem.fits_matrices
-    return cost + exponential_cost(chains.size) / times if is_handed_on else cost
+    if needed <= most or not problem.fits_matrices:
+        return cost
+    matrices = (route for route in _BY_MATRICES if route.applies(problem))
+    return cost + min(route.cost(problem) for route in matrices)
 
 
 def _solve(problem: Transient) -> Array:

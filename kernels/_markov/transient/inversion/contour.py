@@ -30,6 +30,7 @@ class Contour:
     tilt: float
     length: float
     chebyshev_points: int  # in log t, between which f is interpolated
+    states: int  # the edge reaches far enough for so many, so that one program serves them all
     order: int = 0  # 0 for a rule that gives f, and 1 for one that gives t f'
 
     @functools.cached_property
@@ -52,15 +53,15 @@ class Contour:
     def edge(self, radii: np.ndarray) -> np.ndarray:
         return -radii * np.exp(-1j * math.radians(self.angle))
 
-    def edge_radii(self, earliest: float, latest: float, states: int, multiple: int) -> np.ndarray:
-        """The values of |z| at which a pole could matter, and more to make a multiple.
+    def edge_radii(self, states: int) -> np.ndarray:
+        """The values of |z| at which a pole could matter, and more to make a multiple of 4.
 
         The poles of a chain with n states have Re z < -|z| sin(π / n), so those further out have
         died away by the earliest time, to exp(-12π) or 4e-17. The least n keeps them clear of the
         nodes too.
         """
-        least, most = 0.99 * _TIP / latest, 12 * max(states, 32) / earliest
-        count = multiple * math.ceil(math.log(most / least) / self.spacing / multiple)
+        least, most = 0.99 * _TIP, 12 * max(states, self.states) * SPAN
+        count = 4 * math.ceil(math.log(most / least) / self.spacing / 4)
         return least * np.exp(self.spacing * np.arange(count))
 
     @property
@@ -89,15 +90,12 @@ class Contour:
         rough = right @ (left.T @ wanted)
         return rough + right @ (left.T @ (wanted - basis @ rough))
 
-    def factors(self, t: np.ndarray) -> list[np.ndarray]:
-        """Matrices whose product is [part, time]. Many times are cheaper to interpolate."""
+    def weights_at(self, t: np.ndarray) -> np.ndarray:
+        """[part, time], by barycentric interpolation (Berrut and Trefethen 2004)."""
         x = self._chebyshev[:, None]
         gaps = 1 + 2 * np.log(t) / math.log(SPAN) - x
         terms = np.resize([1, -1], x.shape) * np.sqrt(1 - x**2) / np.where(gaps, gaps, 1e-100)
-        interpolation = terms / terms.sum(0)  # barycentric (Berrut and Trefethen 2004)
-        if self.weights.size + interpolation.size < len(self.weights) * t.size:
-            return [self.weights, interpolation]
-        return [self.weights @ interpolation]
+        return self.weights @ (terms / terms.sum(0))
 
     @functools.cached_property
     def series(self) -> np.ndarray:
@@ -108,7 +106,7 @@ class Contour:
     def error(self, z: np.ndarray) -> np.ndarray:
         """The rule's worst error for exp(z t), rounding included."""
         t = np.geomspace(1 / SPAN, 1, 32)
-        found = functools.reduce(np.dot, self.factors(t), self._basis(z))
+        found = self._basis(z) @ self.weights_at(t)
         return abs(found - self._exact(z, t)).max(1)
 
     @functools.cached_property
@@ -119,7 +117,7 @@ class Contour:
         return radii[16::32], along, self.error(self._tip).max()
 
     def bound(self, radii: np.ndarray) -> np.ndarray:
-        """Times |z F(z)| at radii that rise by `spacing` down each column, this bounds the error.
+        """Times |z F(z)| at radii that rise by `spacing`, this bounds the error.
 
         It is the integral of |F| times the rule's error along the edge. The point next to the tip
         stands for all of that. The last one stands for all beyond, where an early burst of f acts
@@ -141,8 +139,8 @@ def _parts(x: np.ndarray) -> np.ndarray:
 # By whether the sector is wide, and whether the rule is the finer one that slopes need.
 # benchmarks/contours.py finds these hyperbolas, by a search for the least bound on the error.
 CONTOURS = {
-    (False, False): Contour(55, 36, 10.463, 0.316, 4.072, 40),
-    (False, True): Contour(55, 40, 11.214, 0.35, 4.118, 44),
-    (True, False): Contour(75, 96, 8.467, 0.123, 5.101, 80),
-    (True, True): Contour(75, 112, 8.111, 0.143, 5.155, 88),
+    (False, False): Contour(55, 36, 10.463, 0.316, 4.072, 40, 32),
+    (False, True): Contour(55, 40, 11.214, 0.35, 4.118, 44, 32),
+    (True, False): Contour(75, 96, 8.467, 0.123, 5.101, 80, 208),
+    (True, True): Contour(75, 112, 8.111, 0.143, 5.155, 88, 208),
 }

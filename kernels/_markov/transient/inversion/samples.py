@@ -5,6 +5,7 @@ XLA does not vectorise complex arithmetic, so it is kept to the part that chains
 
 import itertools
 import math
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +30,10 @@ RANGE = 1e30
 _MOST_IN_NARROW_SECTOR = 12
 
 
+# Nanoseconds at a node: for a chain's ratio, and for each state in the loop that chains share.
+_RATIO, _STATE = 3, 8
+
+
 def choose_contour(problem: Problem, fine: bool) -> contour.Contour:
     return contour.CONTOURS[problem.chains.size > _MOST_IN_NARROW_SECTOR, fine]
 
@@ -39,12 +44,16 @@ def in_range(*arguments: object) -> bool:
     return all(((x == 0) | (x == np.inf)).all() for x in extremes)
 
 
-def node_cost(problem: Problem) -> float:
-    """Nanoseconds for a chain's transform at one node: its own ratio, and its share of a loop."""
+def node_cost(problem: Problem, times: tuple[int, ...] = ()) -> float:
+    """Nanoseconds for a transform at one node: its own ratio, and its share of a loop.
+
+    `times` is their shape, if each has nodes of its own.
+    """
     assert problem.transform is not None
     chain = problem.chains.arguments
-    loops = math.prod(shape_of({key: chain[key] for key in problem.transform.shared}))
-    return 4 + 10 * problem.chains.size * loops / math.prod(shape_of(chain))
+    shared = shape_of({key: chain[key] for key in problem.transform.shared})
+    loops, ratios = (math.prod(np.broadcast_shapes(x, times)) for x in (shared, shape_of(chain)))
+    return _RATIO + _STATE * problem.chains.size * loops / ratios
 
 
 def with_node_axis(problem: Problem) -> dict[str, Array]:
@@ -57,36 +66,35 @@ def _times_linear(polynomial: tuple[Array, ...], c: Array) -> tuple[Array, ...]:
     return polynomial[0] * c, *middle, polynomial[-1]
 
 
-class Samples:
-    """s F(s) for chains of a shape, at the nodes of some windows and then along the edge."""
+class Samples(NamedTuple):
+    parts: Array  # [chain, part]: the real and then the imaginary parts of s F(s) at the nodes
+    sizes: Array  # [chain, edge point]: |z F(z)|, or NaN where a pole may lie outside the sector
 
-    def __init__(self, rational: Rational, shape: tuple[int, ...], windows: int, edge: int) -> None:
-        numerator, c, self._x, clear = rational
-        self._shape, self._degree = shape, len(numerator) - 1
-        # Over a real denominator, a power of |c + x|², both parts are real polynomials in x.
-        for _ in range(self._degree):
-            numerator = _times_linear(numerator, c.conj())
-        above = jnp.stack(jnp.broadcast_arrays(*numerator))
-        below = jnp.stack([c.real, c.imag**2])
-        parts = [jnp.concatenate([part, below]) for part in (above.real, above.imag)]
-        sizes = _modulus(*(self._ratio(part[..., -edge:]) for part in parts))
-        self.sizes = self.rows(jnp.where(clear[..., -edge:], sizes, jnp.nan))  # |z F(z)|
-        # Side by side, both parts come from one loop and go into one product.
-        by_window = [y[..., :-edge].reshape(*y.shape[:-1], windows, -1) for y in parts]
-        self._terms = jnp.concatenate(by_window, -1)
 
-    def rows(self, y: Array) -> Array:
-        return jnp.broadcast_to(y, (*self._shape, y.shape[-1])).reshape(-1, y.shape[-1])
+def sample(rational: Rational, shape: tuple[int, ...], edge: int) -> Samples:
+    """For the chains of a shape, in a row. The last nodes are so many points along the edge."""
+    numerator, c, x, clear = rational
+    degree = len(numerator) - 1
 
-    def _ratio(self, terms: Array) -> Array:
-        return (
-            horner(terms[:-2], self._x) / ((terms[-2] + self._x) ** 2 + terms[-1]) ** self._degree
-        )
+    def ratio(terms: Array) -> Array:
+        return horner(terms[:-2], x) / ((terms[-2] + x) ** 2 + terms[-1]) ** degree
 
-    def parts(self, windows: slice = slice(None)) -> Array:
-        """[chain, part]: for each of these windows, the real and then the imaginary parts."""
-        terms = self._terms[..., windows, :]
-        return self.rows(self._ratio(terms.reshape(*terms.shape[:-2], -1)))
+    def in_a_row(y: Array) -> Array:
+        return jnp.broadcast_to(y, (*shape, y.shape[-1])).reshape(-1, y.shape[-1])
+
+    # Over a real denominator, a power of |c + x|², both parts are real polynomials in x.
+    for _ in range(degree):
+        numerator = _times_linear(numerator, c.conj())
+    above = jnp.stack(jnp.broadcast_arrays(*numerator))
+    below = jnp.stack([c.real, c.imag**2])
+    both = [jnp.concatenate([part, below]) for part in (above.real, above.imag)]
+    # A search may try rates and times that the host has not seen.
+    size = abs(c.real) + abs(c.imag)
+    clear &= (size > RANGE**-1.5) & (size + x < RANGE**1.5)
+    sizes = _modulus(*(ratio(part[..., -edge:]) for part in both))
+    # Side by side, both parts come from one loop and go into one product.
+    parts = ratio(jnp.concatenate([part[..., :-edge] for part in both], -1))
+    return Samples(in_a_row(parts), in_a_row(jnp.where(clear[..., -edge:], sizes, jnp.nan)))
 
 
 # The modulus of the derivative bounds that one's error in turn.
