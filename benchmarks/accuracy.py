@@ -29,13 +29,12 @@ def _errors(device, lam, mu_star, N):
 
     chain = np.array([lam]), np.array([mu_star]), N
     grid = {"lam": lam, "mu_star": mu_star, "N": N, "t": TIMES}
-    # As if the grid were large.
-    with mock.patch.multiple("clogsweep.kernels._markov.solving", LEAST_WORK=0, LEAST_GAIN=0):
-        inverted = clogsweep.run("circular", grid, device=device).throughput
+    with mock.patch("clogsweep.kernels._markov.solving.checked_routes", lambda *_: []):
+        by_matrices = clogsweep.run("circular", grid, device=device).throughput
     with np.errstate(all="ignore"):
         found = {
-            "clogsweep, matrices": clogsweep.run("circular", grid, device=device).throughput,
-            "clogsweep, Laplace": inverted,
+            "clogsweep, matrices": by_matrices,
+            "clogsweep, Laplace": clogsweep.run("circular", grid, device=device).throughput,
             "SciPy expm": peers.scipy_per_point(*chain, TIMES),
             "JAX expm": peers.jax_per_point(*chain, TIMES),
             "NumPy eig": peers.numpy_eig(*chain, TIMES),

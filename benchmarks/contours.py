@@ -12,14 +12,14 @@ import sys
 import numpy as np
 from scipy import optimize, stats
 
-from clogsweep.kernels._markov.transient.inversion.contour import CONTOURS, SPAN
+from clogsweep.kernels._markov.transient.inversion.contour import CONTOURS
 
 BOUNDS = {"scale": (6, 14), "tilt": (0.02, 0.45), "length": (3.6, 5.8)}
 
 
 def error(rule, slopes):
     """The geometric mean of the bounds for a step and for early bursts, in f and perhaps t f'."""
-    radii = rule.edge_radii(1 / SPAN, 1, 32, 1)
+    radii = rule.edge_radii(32)
     bursts = [radii / width / (1 + (radii / width) ** 2) for width in (3, 10, 30, 300)]
     sizes = np.stack([np.ones_like(radii), *bursts])
     return stats.gmean([sizes @ r.bound(radii) for r in [rule] + [rule.for_slopes] * slopes], None)

@@ -38,6 +38,7 @@ ROWS = {
     "`p_blocked`, N=30": Row("p_blocked", CURVES),
     "`p_blocked`, N=100": Row("p_blocked", circular(128, 100, EVEN)),
     "`exited_variance`, N=30": Row("exited_variance", CURVES),
+    "the same, on 64 × 16": Row("exited_variance", circular(64, 30, EVEN, MU_STAR[::4])),
     "`phase` where j rings: λ over N..10N, μ\\* over 3..30, N=30, 32 × 16": Row(
         "phase", {"lam": np.geomspace(30, 300, 32), "mu_star": np.geomspace(3, 30, 16), "N": 30}
     ),

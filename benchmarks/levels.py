@@ -1,7 +1,7 @@
 """Searches for a level against SciPy, and the distributions in units of one curve."""
 
 import numpy as np
-from speed import EVEN, circular, sweep
+from speed import EVEN, MU_STAR, circular, sweep
 from timing import by_turns, load, once, rounded
 
 SERVERS, LOSSES = np.arange(1, 301), np.geomspace(1e-4, 0.2, 20)
@@ -74,6 +74,19 @@ def quantiles(device):
     return [rounded(1e6 * each), rounded(each * LAM.size / seconds["curves"]), f"{first:.1f}"]
 
 
+def boundary(device, N):
+    """A phase boundary, beside a map of `overshoot` at the same N."""
+    points = {"mu_star": MU_STAR, "N": N, "level": 1e-3}
+    ours = sweep(device, "circular", points, "lam_where_overshoot")
+    load()
+    first, found = once(ours)
+    cells = sweep(device, "circular", circular(128, N), "overshoot")
+    seconds, results = by_turns({"ours": ours, "cells": cells}, 3, 3)
+    each = seconds["ours"] / found.size
+    in_cells = each * results["cells"].size / seconds["cells"]
+    return [rounded(1e6 * each), rounded(in_cells), f"{first:.1f}"]
+
+
 def report(apart, table):
     x = apart(against_brentq)
     lead = x["peer"] / x["ours"]
@@ -86,3 +99,5 @@ def report(apart, table):
     table("work", "ns per point", "first call, s", rows=rows)
     row = ["`t_where_survival`, 1,024 λ × 4 levels, N=10", *apart(quantiles)]
     table("work, per level", "µs", "curves of `survival`", "first call, s", rows=[row])
+    rows = [[f"`lam_where_overshoot`, 64 μ\\*, N={N}", *apart(boundary, N)] for N in (30, 100)]
+    table("work, per point", "µs", "cells of `overshoot`", "first call, s", rows=rows)

@@ -35,6 +35,7 @@ PARTS = {
     "likelihood": likelihood.report,
     "schedules": schedules.report,
     "formulas": formulas.report,
+    "day": waiting.report_day,
     "waiting": waiting.report,
     "growth": scale.report_growth,
     "compiling": scale.report_compiling,

@@ -25,7 +25,7 @@ GROWTH = {
 
 
 def without_checked_routes(run):
-    return mock.patch("clogsweep.kernels._markov.solving.LEAST_WORK", np.inf)(run)
+    return mock.patch("clogsweep.kernels._markov.solving.checked_routes", lambda *_: [])(run)
 
 
 def measure_growth(device):

@@ -1,5 +1,6 @@
-"""How long a person waits: for a first result, and for compilations as a grid changes."""
+"""How long a person waits: for a first result, and over a day of different questions."""
 
+import json
 import os
 import statistics
 import subprocess
@@ -8,6 +9,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import day
 import headlines
 import questions
 from timing import rounded
@@ -72,41 +74,39 @@ def measure_headline(_device, name):
     return [name, f"{first:.1f}", f"{later:.1f}", rounded(warm)]
 
 
-def measure_notebook(device):
-    import jax
+def _a_day(cache):
+    """For first questions and for later ones: how many, how many compile, and the mean wait."""
+    environment = os.environ | {"CLOGSWEEP_CACHE": cache}
+    printed = subprocess.check_output([sys.executable, day.__file__], env=environment)
+    kinds, seen = {"first": [], "later": []}, set()
+    for output, seconds, programs in json.loads(printed):
+        kinds["later" if output in seen else "first"].append((seconds, programs > 0))
+        seen.add(output)
+    return {
+        kind: [len(x), sum(did for _, did in x), statistics.mean(s for s, _ in x), max(x)[0]]
+        for kind, x in kinds.items()
+    }
 
-    import clogsweep
 
-    compiled = []
-    jax.monitoring.register_event_duration_secs_listener(
-        lambda event, _, fun_name=None, **__: compiled.append((event.split("/")[-1], fun_name))
-    )
+def measure_day(_device):
+    """With an empty cache, and after `clogsweep compile`. Also what that says and takes."""
+    with tempfile.TemporaryDirectory() as empty, tempfile.TemporaryDirectory() as full:
+        days = {"with an empty cache": _a_day(empty)}
+        command, start = [sys.executable, "-m", "clogsweep", "compile", "circular"], time.time()
+        said = subprocess.check_output(command, env=os.environ | {"CLOGSWEEP_CACHE": full})
+        said = f"{said.decode().strip()}, in {time.time() - start:.0f} s"
+        return days | {"after `clogsweep compile`": _a_day(full)}, said
 
-    def growing(N, spacing):
-        for n in range(40, 60):
-            grid = {"lam": f"log:0.01:100:{n}", "mu_star": f"lin:0.01:1:{n}", "N": N}
-            clogsweep.run("circular", grid | {"t": f"{spacing}:50:{n}"}, device=device)
 
-    def optimise():
-        over, grid = {"lam": (0.1, 1e3)}, {"N": [2, 3]}
-        clogsweep.optimize(
-            "erlang", lambda throughput, lam: throughput - lam / 9, over, grid, device=device
-        )
-
-    rows = []
-    for name, work in {
-        "20 sweeps, three axes of 40 to 59 values, N=3": lambda: growing(3, "lin:0"),
-        "the same, N=30": lambda: growing(30, "lin:0"),
-        "the same, N=30, log times": lambda: growing(30, "log:0.01"),
-        "`optimize`": optimise,
-        "`optimize` again": optimise,
-    }.items():
-        compiled.clear()
-        start = time.perf_counter()
-        work()
-        count = compiled.count(("backend_compile_duration", "jit(tile)"))
-        rows.append([name, count, f"{time.perf_counter() - start:.2f}"])
-    return rows
+def report_day(apart, table):
+    days, said = apart(measure_day)
+    rows = [
+        [f"{name}: {kind} questions for an output", *x[:2], f"{x[2]:.2g}", f"{x[3]:.2g}"]
+        for name, kinds in days.items()
+        for kind, x in kinds.items()
+    ]
+    table("a day's work", "questions", "that compile", "mean wait, s", "longest, s", rows=rows)
+    print(f"{said}\n")
 
 
 def report(apart, table):
@@ -117,4 +117,3 @@ def report(apart, table):
     table("a fresh process, N=30, 128 × 64 × 256", "s, start to end", rows=rows)
     rows = [apart(measure_headline, name) for name in headlines.JOBS]
     table("s from starting Python to the answer", "the first time ever", "later", "warm", rows=rows)
-    table("in one process", "compilations", "s", rows=apart(measure_notebook))

@@ -53,7 +53,6 @@ class Request:
     carried: dict[str, Column] = field(default_factory=dict)  # the points' other columns
     report: str = ""  # how their table was read
     fit: dict[str, Any] = field(default_factory=dict)  # of a fit: its output, data and search
-    tries_checked_routes: bool = True  # False spares their compilation, for a brief job done here
 
     def __reduce__(self) -> tuple[Any, ...]:
         """What a worker needs."""

@@ -48,26 +48,34 @@ def small_tiles(monkeypatch):
     monkeypatch.setattr(tiling, "_CPU_TILE", (16, 1e18))
 
 
+@pytest.fixture(autouse=True)
+def _quick_to_compile(request):
+    """The usual tests spend most of their time compiling. Thorough ones get the code users get."""
+    if not any(request.node.get_closest_marker(name) for name in ("thorough", "optimised", "gpu")):
+        request.getfixturevalue("unoptimised")
+
+
 @pytest.fixture
 def unoptimised(monkeypatch):
-    """Every job is compiled as a small one is, which halves the wait for a long program."""
-    from clogsweep._plan.job import Job
+    """Sweeps are compiled without optimising, which halves the wait for a long program."""
+    from clogsweep._execute import compiling
 
-    monkeypatch.setattr(Job, "small", True)
+    options = compiling.ONE_CORE | {"xla_backend_optimization_level": 0}
+    monkeypatch.setattr(compiling, "ONE_CORE", options)
 
 
 @pytest.fixture
 def evaluated(monkeypatch):
-    """The points at which kernels are evaluated from now on, a dictionary of arrays per call."""
-    from clogsweep._plan.job import Job
+    """The points at which kernels are evaluated from now on, a dictionary of arrays per tile."""
+    from clogsweep._execute import evaluate
 
-    calls, arguments = [], Job.arguments
+    calls, first_pass = [], evaluate.first_pass
 
-    def record(job, selection):
+    def record(job, selection, device):
         calls.append({"outputs": job.outputs} | job.values(selection))
-        return arguments(job, selection)
+        return first_pass(job, selection, device)
 
-    monkeypatch.setattr(Job, "arguments", record)
+    monkeypatch.setattr(evaluate, "first_pass", record)
     return calls
 
 

@@ -89,6 +89,11 @@ def follow(words, cli, monkeypatch):
     elif words[-1:] == ["--help"] and len(words) > 1:
         with pytest.raises(SystemExit, match="0"):
             cli(*words)
+    elif words[:1] == ["compile"]:
+        monkeypatch.setattr("clogsweep._execute.ahead.COMMON_OUTPUTS", ["time_to_block"])
+        assert "in the cache" in cli(
+            *(word for word in words if "MODEL" not in word and word != "...]")
+        )
     elif "hydra/launcher=submitit_slurm" in words:
         monkeypatch.setattr("shutil.which", lambda _: None)
         assert "needs Slurm's sbatch" in cli(*words, status=2)

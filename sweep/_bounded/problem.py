@@ -109,6 +109,8 @@ class Solution(Kernel):
     label: Label
     outputs: tuple[str, ...]
 
+    takes_blocks = False
+
     @lazy
     def signature(self) -> inspect.Signature:
         declared = self.problem.declared

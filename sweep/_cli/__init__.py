@@ -23,6 +23,7 @@ usage: clogsweep [KEY=VALUE ...]             run a study, or a model over a grid
        clogsweep plot STORE [KEY=VALUE ...]  draw lines or a heat map
        clogsweep export STORE FILE [...]     write CSV or netCDF
        clogsweep figures FOLDER              redraw the paper's figures
+       clogsweep compile [MODEL ...]         compile the common questions ahead of time
        clogsweep cache [--clear]             show or empty the cache of compiled programs
 
 keys:
@@ -83,6 +84,10 @@ _COMMANDS = {
     "export": f"Write a store as .csv or .nc. outputs=[A,B] chooses outputs.\n{_SELECT}\n\n"
     "example: clogsweep export scan.zarr part.csv 'outputs=[throughput]' N=3 lam=0.1..10",
     "figures": "Redraw the paper's 13 figures as PNG files.\n\nexample: clogsweep figures figures",
+    "compile": "Fill the cache with the programs for a model's common outputs, so that no such\n"
+    "question waits for the compiler. Without MODEL, all models. circular takes about five\n"
+    "minutes, and the others less. An interrupted run keeps what it has done.\n\n"
+    "example: clogsweep compile circular erlang",
     "cache": "Show where compiled programs are kept, and how many. The environment variable\n"
     "CLOGSWEEP_CACHE names another folder, or is off.\n\nexample: clogsweep cache --clear",
 }
@@ -103,6 +108,8 @@ def _parser(command: str) -> _Parser:
     add = parser.add_argument
     if command == "models":
         add("model", metavar="MODEL", nargs="?")
+    elif command == "compile":
+        add("models", metavar="MODEL", nargs="*")
     elif command == "figures":
         add("folder", metavar="FOLDER", type=_path)
     elif command == "cache":
@@ -158,6 +165,8 @@ def _dispatch(arguments: list[str]) -> int:
 
 
 def _farewell(arguments: list[str]) -> str:
+    if arguments[:1] == ["compile"]:
+        return "interrupted; finished programs are kept, and the same command goes on from here"
     if arguments[:1] and arguments[0] in _COMMANDS:
         return "interrupted; no file is left half written, and the same command starts afresh"
     return "interrupted; finished tiles are kept, and the same command goes on from here"

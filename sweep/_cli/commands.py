@@ -121,6 +121,15 @@ def figures(folder: Path, overwrite: bool) -> None:
         say(path)
 
 
+def compile(models: list[str]) -> None:
+    from .._execute.ahead import compile_ahead
+    from ..kernels import _MODELS as MODELS
+
+    for name in dict.fromkeys([parse.choice(name, MODELS, "MODEL") for name in models] or MODELS):
+        count, new = compile_ahead(MODELS[name])
+        say(f"{name}: {parse.counted(count, 'program')} in the cache, of which {new:,} new")
+
+
 def cache(clear: bool) -> None:
     from .._plan.budget import size
     from ..kernels._core import cache as programs

@@ -1,20 +1,18 @@
 """What a run will take, from timing a sample of its tiles."""
 
+import contextlib
 import math
 import time
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._plan.budget import size
-from .._plan.domain import Selection
+from .._plan.domain import Box
 from .._plan.job import Job, Plan
 from .._system.machine import cores
-from ..kernels._core.offers import EVERY_POINT
-from .evaluate import call, full_tile
+from .evaluate import evaluate_tile
 from .executor import Executor
-from .retry import Retry
 from .tasks import Backlog
 
 # The interpreter with JAX and its compiler loaded, and the copies of a tile that a thread holds.
@@ -22,6 +20,10 @@ _BASE_MEMORY, _COPIES = 500 * 2**20, 8
 
 # Bytes a second that one thread compresses and writes to a local disk.
 _WRITING = 4e8
+
+
+# A job's tiles are timed until there are this many, or until they have taken so many seconds.
+_MOST_SAMPLED, _PATIENCE = 64, 2.0
 
 
 class Estimate(NamedTuple):
@@ -33,40 +35,27 @@ class Estimate(NamedTuple):
     seconds: float
 
 
-def _rough_cost(job: Job, part: Selection, wanted: Any) -> float:
-    """The cost of a part, by which one timing is scaled to all. It is 1 where a route declines."""
-    arguments = job.arguments(part)
-    cost = np.max(job.route.cost(arguments, wanted) if job.route else job.kernel.cost(arguments))
-    return float(cost) if cost < math.inf else 1.0
+def _timed(job: Job, box: Box, device: Any) -> float:
+    start = time.perf_counter()
+    with contextlib.suppress(ValueError):  # a point without a value is for the run to report
+        evaluate_tile(job, box, device)
+    return time.perf_counter() - start
 
 
-def _timed(job: Job, calls: Sequence[tuple[Selection, Any]], device: Any) -> np.ndarray:
-    """Seconds to compute these parts, and to compile. One is timed, and costs scale it."""
-    if not calls:
-        return np.zeros(2)
-    costs = np.array([_rough_cost(job, part, wanted) for part, wanted in calls])
-    typical = int(np.argmin(abs(costs - costs.mean())))
-    (part, wanted), times = calls[typical], []
-    for _ in range(2):
-        start = time.perf_counter()
-        call(job, part, device, wanted)
-        times.append(time.perf_counter() - start)
-    compiling = max(times[0] - times[1], 0) * job.programs
-    return np.array([times[1] * costs.sum() / costs[typical], compiling])
-
-
-def _sampled(job: Job, parts: Sequence[Selection], device: Any) -> np.ndarray:
-    """Time the parts, and the chains where their route fails, on the first route to take each."""
-    seconds = _timed(job, [(part, EVERY_POINT) for part in parts], device)
-    again: dict[Job, list[tuple[Selection, Any]]] = {}
-    for part in parts if job.route else ():
-        retry, fallback = Retry(job, part, call(job, part, device), ...), job
-        while fallback.route:
-            fallback = fallback.fallback
-            for rows, selection, wanted in retry.batches(fallback):
-                again.setdefault(fallback, []).append((selection, wanted))
-                retry.failed[rows] = False
-    return sum((_timed(fallback, calls, device) for fallback, calls in again.items()), seconds)
+def _sampled(job: Job, left: np.ndarray, device: Any) -> tuple[float, float]:
+    """The mean seconds for one of the tiles that are left, fallbacks included, and to compile."""
+    taken: list[float] = []
+    compiling = 0.0
+    for flat in np.random.default_rng(0).choice(left, min(left.size, _MOST_SAMPLED), replace=False):
+        box = job.box(tuple(map(int, np.unravel_index(flat, job.tiles))))
+        first = _timed(job, box, device)
+        # Any tile may be the first to need a fallback's program.
+        is_suspect = not taken or first > 2 * max(taken)
+        taken.append(_timed(job, box, device) if is_suspect else first)
+        compiling += max(first - taken[-1], 0)
+        if sum(taken) > _PATIENCE:
+            break
+    return float(np.mean(taken)), compiling * job.programs
 
 
 def _seconds(backlog: Backlog, executor: Executor) -> tuple[float, float]:
@@ -74,13 +63,10 @@ def _seconds(backlog: Backlog, executor: Executor) -> tuple[float, float]:
     computing = compiling = 0.0
     for number, job in enumerate(backlog.jobs):
         left = np.flatnonzero(backlog.flags(number))
-        if not left.size:
-            continue
-        some = np.random.default_rng(0).choice(left, min(left.size, 64), replace=False)
-        boxes = [job.box(tuple(map(int, np.unravel_index(i, job.tiles)))) for i in some]
-        seconds = _sampled(job, [full_tile(job, box) for box in boxes], executor.devices[0])
-        computing += seconds[0] * left.size / len(boxes)
-        compiling += seconds[1]
+        if left.size:
+            each, waited = _sampled(job, left, executor.devices[0])
+            computing += each * left.size
+            compiling += waited
     return computing, compiling
 
 

@@ -1,6 +1,7 @@
 """Computing a tile, and computing again the points where its route fails."""
 
 import functools
+import math
 import re
 from dataclasses import replace
 from typing import Any
@@ -8,80 +9,184 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._plan.blocks import Block, Facts
 from .._plan.domain import Box, Selection
 from .._plan.job import Job
 from ..kernels._core.absence import ABSENT
+from ..kernels._core.autodiff import Arguments, shape_of
 from ..kernels._core.offers import EVERY_POINT
+from ..kernels._core.parameters import Times
 from .compiling import compute
 from .halving import Halves
-from .retry import Batch, Retry, gave_up
+from .packing import Call, Packing
 from .threads import with_help
 
 Values = dict[str, np.ndarray]
 
 
-def _call_once(job: Job, selection: Selection, device: Any, wanted: Any) -> Values:
-    arguments = job.arguments(selection)
-    if job.route:
-        arguments = job.route.prepare(arguments, wanted)
-    return {name: np.asarray(y) for name, y in compute(job, arguments, device).items()}
-
-
-def call(job: Job, selection: Selection, device: Any, wanted: Any = EVERY_POINT) -> Values:
+def call(job: Job, arguments: Arguments, device: Any, wanted: Any = EVERY_POINT) -> Values:
     """What the kernel gives, unchecked. If an accelerator has no room for it, it goes in halves."""
     try:
-        return _call_once(job, selection, device, wanted)
+        return {name: np.asarray(y) for name, y in compute(job, arguments, device, wanted).items()}
     except (jax.errors.JaxRuntimeError, ValueError) as error:  # on a first call, and on later ones
         if not re.search("RESOURCE_EXHAUSTED|Out of memory", str(error)):
             raise
         if not job.memory:
             raise MemoryError(f"a tile of {job.outputs[0]} does not fit in memory") from error
-    halves = Halves.of(job, selection, wanted)
+    halves = Halves.of(job, arguments, wanted)
     smaller = replace(job, memory=job.memory // 2 or 1, fixed_tile=job.tile)
     first, second = (call(smaller, part, device, points) for part, points in halves.parts)
     return {name: np.concatenate([first[name], second[name]], halves.axis) for name in first}
 
 
-def _with_fallbacks(job: Job, retry: Retry, device: Any) -> Values:
-    """Hand the chains at which a job's route gave up to each next route in turn."""
+def _gave_up(y: np.ndarray) -> bool:
+    """Whether any value is NaN. The minimum passes that on, and needs no array of flags."""
+    return bool(np.isnan(y.min()))
 
-    def redo(job: Job, batch: Batch) -> None:
-        retry.take(batch, call(job, batch.selection, device, batch.wanted))
 
-    while job.route and retry.failed.any():
-        job = job.fallback
-        with_help(functools.partial(redo, job, batch) for batch in retry.batches(job))
-    return retry.values()
+def _packing(job: Job, block: Block, selection: Selection) -> Packing:
+    arguments, step = job.described(selection), 0.0
+    if block.even:
+        (key,) = block.groups[0]
+        whole = job.whole[key].value
+        step = np.ptp(whole) / (whole.size - 1)
+        is_a_run = all(isinstance(selection[i], slice) for i in job.dims_of([key]))
+        block = block._replace(even=is_a_run)
+    shape = shape_of(arguments) or (1,) * len(job.dims)
+    facts = Facts.of(job.kernel, arguments)
+    return Packing(job.kernel, block, facts, job.values(selection), shape, step)
+
+
+def _own_states(job: Job, selection: Selection) -> Arguments:
+    """A tile's arguments, with the least sizes that hold it."""
+    rules = job.kernel.parameters
+    return {key: rules[key].describe(x) for key, x in job.values(selection).items()}
+
+
+def first_pass(job: Job, selection: Selection, device: Any) -> Values:
+    """What the job's own route gives at a selection."""
+    if job.block is None:
+        return call(job, job.arguments(selection), device)
+    packing = _packing(job, job.block, selection)
+    first, *others = packing.calls()
+    values = {name: first.own(y) for name, y in call(job, first.arguments, device).items()}
+    if others:
+        firsts, rank = values, len(packing.lengths)
+        values = {name: np.empty(packing.lengths + y.shape[rank:]) for name, y in firsts.items()}
+
+        def fill(part: Call) -> None:
+            for name, y in call(job, part.arguments, device).items():
+                values[name][part.place] = part.own(y)
+
+        for name, y in firsts.items():
+            values[name][first.place] = y
+        with_help(functools.partial(fill, part) for part in others)
+    return {name: packing.unpacked(y) for name, y in values.items()}
+
+
+def _rows_to_redo(job: Job, packing: Packing, failed: np.ndarray) -> np.ndarray:
+    """The rows that a fallback takes. Those of about the same cost go together.
+
+    It passes on any row that is cheaper for the next one.
+    """
+    rows = np.flatnonzero(failed.reshape(len(failed), -1).any(1))
+    if not job.route:
+        return rows
+    costs = np.asarray(job.route.cost(packing.of_rows(rows), failed[rows]))
+    costs = costs.reshape(len(costs), -1).max(1) if costs.ndim else costs
+    costs = np.broadcast_to(costs, rows.size)
+    is_cheap = costs < job.fallback(job.failing).cost_in_blocks
+    return rows[np.argsort(costs, kind="stable")[: is_cheap.sum()]]
+
+
+def _failed(values: Values) -> np.ndarray:
+    return functools.reduce(np.logical_or, map(np.isnan, values.values()))
+
+
+def _chains(job: Job, failed: np.ndarray) -> np.ndarray:
+    """Whether each chain has failed at any of its times."""
+    return np.asarray(failed.any(tuple(job.dims_of(job.kernel.times))))
+
+
+def _redone(job: Job, selection: Selection, values: Values, failed: Any, device: Any) -> Values:
+    """The values, with what a fallback gives at the points that failed."""
+    packing = _packing(job, job.block_for(int(_chains(job, failed).sum())), selection)
+    values = {name: np.require(packing.packed(y), requirements="W") for name, y in values.items()}
+    failed = packing.packed(failed)
+
+    def redo(part: Call) -> None:
+        for name, y in call(job, part.arguments, device, part.wanted).items():
+            before = values[name][part.place]
+            values[name][part.place] = np.where(failed[part.place], part.own(y), before)
+
+    parts = packing.calls(_rows_to_redo(job, packing, failed), failed)
+    with_help(functools.partial(redo, part) for part in parts)
+    return {name: packing.unpacked(y) for name, y in values.items()}
+
+
+def _checked(job: Job, selection: Selection, device: Any, wanted: Any) -> Values:
+    """The values, with each next route tried at the wanted points where one gave up."""
+    values = first_pass(job, selection, device)
+    while any(map(_gave_up, values.values())):
+        failed = _failed(values)
+        failed = wanted & (failed.any(-1) if job.states else failed)
+        if not failed.any():
+            break
+        if not job.route:
+            _report_failure(job, values, selection, failed)
+        job = job.fallback(_chains(job, failed).mean())
+        values = _redone(job, selection, values, failed, device)
+    return values
+
+
+def _in_time_or_for_ever(job: Job, selection: Selection, device: Any, wanted: Any) -> Values:
+    """For a grid with both kinds of time."""
+    (key,) = (key for key, x in job.whole.items() if isinstance(x, Times))
+    is_forever = replace(job, part="all").values(selection)[key] == math.inf
+    in_time = _checked(job, selection, device, wanted & ~is_forever)
+    if not is_forever.any():
+        return in_time
+    shape = shape_of(job.long_run.described(selection)) or (1,) * len(job.dims)
+    shared = tuple(i for i, n in enumerate(shape) if n == 1)
+    needed = (wanted & is_forever).any(shared, keepdims=True)
+    limits = _checked(job.long_run, selection, device, needed)
+    if job.states:
+        states = min(y.shape[-1] for y in (*in_time.values(), *limits.values()))
+        in_time, limits = ({k: y[..., :states] for k, y in x.items()} for x in (in_time, limits))
+        is_forever = is_forever[..., None]
+    return {name: np.where(is_forever, limits[name], y) for name, y in in_time.items()}
 
 
 def evaluate(job: Job, selection: Selection, device: Any, kept: Box | None = None) -> Values:
     """The job's outputs at a selection along each of its dimensions, or at a part of that."""
-    values = call(job, selection, device)
     crop: Any = *(kept or ()), ...
-    if any(map(gave_up, values.values())):
-        if job.route:
-            values = _with_fallbacks(job, Retry(job, selection, values, crop), device)
-        for name, y in values.items():
-            _report_failure(job, name, y, selection, crop)
-    values = {name: y[crop] for name, y in values.items()}
+    wanted = EVERY_POINT
+    if kept:
+        wanted = np.zeros(shape_of(replace(job, part="all").described(selection)), bool)
+        wanted[crop] = True
+    solve = _in_time_or_for_ever if job.part == "in time" else _checked
+    values = {name: y[crop] for name, y in solve(job, selection, device, wanted).items()}
     if job.kernel.may_be_absent:
         values = {name: np.where(y == ABSENT, np.nan, y) for name, y in values.items()}
     if not job.states:
         return values
-    places = job.state_places(job.arguments(selection))
-    return {name: pad_states(job, y, places) for name, y in values.items()}
+    places = job.state_places(_own_states(job, selection))
+    own = places if isinstance(places, slice) else slice(None)  # without those of a larger N
+    return {name: pad_states(job, y[..., own], places) for name, y in values.items()}
 
 
 def full_tile(job: Job, box: Box) -> Box:
-    """A short last tile slides back over its neighbour, so that it has the one compiled shape."""
-    starts = (max(s.stop - n, 0) for s, n in zip(box, job.called, strict=True))
-    return tuple(slice(start, start + n) for start, n in zip(starts, job.called, strict=True))
+    """For a program of its own, a short last tile slides back over its neighbour."""
+    if job.block:
+        return box
+    starts = (max(s.stop - n, 0) for s, n in zip(box, job.tile, strict=True))
+    return tuple(slice(start, start + n) for start, n in zip(starts, job.tile, strict=True))
 
 
 def evaluate_tile(job: Job, box: Box, device: Any) -> Values:
     full = full_tile(job, box)
     kept = (slice(s.start - f.start, s.stop - f.start) for s, f in zip(box, full, strict=True))
-    return evaluate(job, full, device, tuple(kept))
+    return evaluate(job, full, device, None if full == box else tuple(kept))
 
 
 def pad_states(job: Job, y: np.ndarray, places: slice | list[int]) -> np.ndarray:
@@ -93,11 +198,10 @@ def pad_states(job: Job, y: np.ndarray, places: slice | list[int]) -> np.ndarray
     return padded
 
 
-def _report_failure(job: Job, name: str, y: np.ndarray, selection: Selection, crop: Any) -> None:
+def _report_failure(job: Job, values: Values, selection: Selection, failed: np.ndarray) -> None:
     """Raise at the first point where every route has given up."""
-    if not gave_up(y[crop]):
-        return
-    index = tuple(np.argwhere(np.isnan(y[crop]))[0][: len(job.dims)])
-    shape, given = y.shape[: len(job.dims)], job.values(selection).items()
-    at = ", ".join(f"{key}={np.broadcast_to(x, shape)[crop][index]:g}" for key, x in given)
+    index = tuple(np.argwhere(failed)[0])
+    name = next(name for name, y in values.items() if np.isnan(y[index]).any())
+    given = job.values(selection).items()
+    at = ", ".join(f"{key}={np.broadcast_to(x, failed.shape)[index]:g}" for key, x in given)
     raise ValueError(f"{name} cannot be computed at {at}: {job.request.kernels[name].failure}")

@@ -87,5 +87,5 @@ class Executor:
                     is_in_use = any(job.memory for job in backlog.jobs)
                     threads = self.concurrency if is_in_use else cores() + 1
                 _reuse_pages()
-                may_need_help = any(job.route for job in backlog.jobs)
+                may_need_help = any(job.route or job.block for job in backlog.jobs)
                 Pool(backlog, produce, put).run(threads if may_need_help else min(count, threads))

@@ -13,7 +13,7 @@ from ..kernels._core.autodiff import Arguments, shape_of
 from ..kernels._core.closed_form import ClosedForm
 from ..kernels._core.identity import Digest
 from ..kernels._core.kernel import Kernel, Label
-from ..kernels._core.parameters import Count, value_of
+from ..kernels._core.parameters import value_of
 from ..kernels._model import Model
 from . import findings
 
@@ -38,11 +38,11 @@ class FitProblem(Problem):
         super().__init__({k: p for k, p in declared.items() if k not in in_data}, search)
 
     @abc.abstractmethod
-    def fit_at(self, point: Point, largest: Mapping[str, int]) -> dict[str, Any]:
-        """All outputs at one point. `largest` has the largest capacities of the whole grid."""
+    def fit_at(self, point: Point) -> dict[str, Any]:
+        """All outputs at one point."""
 
     @abc.abstractmethod
-    def check_at(self, point: Point, largest: Mapping[str, int]) -> None:
+    def check_at(self, point: Point) -> None:
         """Raise ValueError if no fit can be made there."""
 
     @abc.abstractmethod
@@ -53,23 +53,22 @@ class FitProblem(Problem):
     def given(self) -> dict[str, tuple[Label, np.ndarray]]:
         """The outputs that follow from the data alone."""
 
-    def _points(self, arguments: Arguments) -> Iterator[tuple[Point, dict[str, int]]]:
+    def _points(self, arguments: Arguments) -> Iterator[Point]:
         shape = shape_of(arguments)
         given = {key: np.broadcast_to(value_of(x), shape) for key, x in arguments.items()}
-        largest = {key: x.largest for key, x in arguments.items() if isinstance(x, Count)}
         for index in np.ndindex(shape):
-            yield {key: np.asarray(x[index]) for key, x in given.items()}, largest
+            yield {key: np.asarray(x[index]) for key, x in given.items()}
 
     @np.errstate(all="ignore")
     def solve(self, arguments: Arguments) -> dict[str, np.ndarray]:
-        fits = [self.fit_at(*point) for point in self._points(arguments)]
+        fits = [self.fit_at(point) for point in self._points(arguments)]
         stacked = {name: np.array([fit[name] for fit in fits], float) for name in fits[0]}
         return {name: y.reshape(shape_of(arguments) + y.shape[1:]) for name, y in stacked.items()}
 
     @np.errstate(all="ignore")
     def check(self, arguments: Arguments) -> None:
         for point in self._points(arguments):
-            self.check_at(*point)
+            self.check_at(point)
 
     def cost(self, arguments: Arguments) -> float:
         return _A_TILE_EACH
@@ -121,7 +120,9 @@ class FitProblem(Problem):
 
 
 def _constant(name: str, label: Label, values: Any) -> Kernel:
-    return ClosedForm(name, label, Signature(), lambda: values, runs_on_host=True)
+    return ClosedForm(
+        name, label, Signature(), lambda: values, runs_on_host=True, takes_blocks=False
+    )
 
 
 def in_words(point: Point) -> str:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,6 @@ from .._request import MODELS, POINT, Request, find_model, for_one_run, make_req
 from .._run import carry_out
 from .._schedule import Schedule, recorded_schedule
 from ..kernels._core.kernel import Kernel
-
-# Nanoseconds of work that are over sooner than a checked route and its fallbacks would compile.
-_BRIEF = 3e8
 
 
 def _nanoseconds(request: Request) -> float:
@@ -99,10 +96,7 @@ class Source:
         grid = {key: x.values for key, x in known.items() if key not in rows} | dict(along or {})
         try:
             request = make_request(self.model, grid, output, rows or None, "exact")
-            plain = replace(request, tries_checked_routes=False)
-            if _nanoseconds(plain) < _BRIEF:
-                request = plain
-            elif _nanoseconds(request) > self.patience:
+            if _nanoseconds(request) > self.patience:
                 return None
             found = carry_out(
                 request, None, False, False, False, Executor("local", None, None, "cpu")

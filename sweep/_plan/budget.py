@@ -1,6 +1,7 @@
 """Refusing a plan that breaks a rule, or that the machine cannot hold."""
 
 import math
+from dataclasses import replace
 
 from .._system.machine import free_memory
 from .job import Plan
@@ -35,7 +36,7 @@ def check(plan: Plan) -> None:
     """The limits that hold on any machine, and the models' own rules."""
     check_size(plan)
     for job in plan.jobs:
-        for arguments in job.variants():
+        for arguments in (job if job.part == "all" else replace(job, part="all")).variants():
             job.kernel.check(arguments)
     tiles = sum(math.prod(job.tiles) for job in plan.jobs)
     if tiles > MOST_TILES:

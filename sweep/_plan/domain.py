@@ -2,10 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from .._request import Request
 from ..kernels._core import states
 from ..kernels._core.autodiff import Arguments
 from ..kernels._core.kernel import Kernel
-from ..kernels._core.parameters import Count, Parameter, Times
+from ..kernels._core.parameters import Count, Times
 
 STATE = "state"
 
@@ -21,19 +21,9 @@ Box: TypeAlias = tuple[slice, ...]
 Selection: TypeAlias = tuple[slice | np.ndarray, ...]
 
 
-def round_length(n: int) -> int:
-    """The next of 6, 8, 12, 16, 24, ..., so that grids of about one size share a compilation."""
-    step = 1 << max((n - 1).bit_length() - 2, 0)
-    return n + -n % step if n <= 2**20 else n
-
-
-def _lengthened(x: np.ndarray, shape: tuple[int, ...], rule: Parameter) -> np.ndarray:
-    """Even times go on evenly. Anything else repeats its last value."""
-    if shape == x.shape:
-        return x
-    if rule.kind == "time" and x.ndim == 1 and Times.inspect(x).even:
-        return np.append(x, x[0] + (x[-1] - x[0]) / (x.size - 1) * np.arange(x.size, *shape))
-    return np.pad(x, [(0, n - had) for n, had in zip(shape, x.shape, strict=True)], "edge")
+def _finite_only(t: np.ndarray) -> np.ndarray:
+    """The times, with the latest finite one standing in for inf."""
+    return np.where(t < math.inf, t, t.max(where=t < math.inf, initial=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +32,8 @@ class Domain:
 
     request: Request
     outputs: tuple[str, ...]  # the first names the kernel
-    rounded: bool = field(default=False, kw_only=True)  # whether axes go on to a round length
+    # Finite times and the long run have different programs. A grid with both is split in two.
+    part: Literal["all", "in time", "long run"] = field(default="all", kw_only=True)
 
     @property
     def kernel(self) -> Kernel:
@@ -54,14 +45,22 @@ class Domain:
         found = {}
         for key, rule in self.kernel.parameters.items():
             x, dims = self.request.axes.get(key) or (self.request.defaults[key], ())
-            axes = tuple(map(self.dims.index, dims))
-            found[key] = _lengthened(x, tuple(self.extent[i] for i in axes), rule), axes
+            if rule.kind == "time" and self.part == "in time":
+                x = _finite_only(x)
+            elif rule.kind == "time" and self.part == "long run":
+                x, dims = np.array(math.inf), ()
+            found[key] = x, tuple(map(self.dims.index, dims))
         return found
 
-    @cached_property
-    def extent(self) -> tuple[int, ...]:
-        """The shape that is computed, of which `shape` is kept."""
-        return tuple(map(round_length, self.shape)) if self.rounded else self.shape
+    @property
+    def has_both_kinds_of_time(self) -> bool:
+        times = [x for x in self.whole.values() if isinstance(x, Times)]
+        return len(times) == 1 and times[0].finite and times[0].infinite
+
+    def dims_of(self, names: Collection[str]) -> set[int]:
+        """The dimensions along which any of some parameters varies."""
+        found = {i for key in names for i in self._inputs[key][1]}
+        return {i for i in found if self.shape[i] > 1}
 
     @cached_property
     def dims(self) -> tuple[str, ...]:
@@ -97,7 +96,7 @@ class Domain:
             if len(axes) == 1:
                 x = lying_along(axes[0], x[selection[axes[0]]])
             elif axes:
-                x = x[tuple(lying_along(i, np.arange(self.extent[i])[selection[i]]) for i in axes)]
+                x = x[tuple(lying_along(i, np.arange(self.shape[i])[selection[i]]) for i in axes)]
             found[key] = x
         return found
 
@@ -131,8 +130,7 @@ class Domain:
             elif isinstance(whole, Times):
                 is_a_run = len(axes) == 1 and isinstance(selection[axes[0]], slice)
                 even = whole.even and x.size > 2 and is_a_run
-                from_zero = even and whole.from_zero and x.size == whole.value.size
-                arguments[key] = replace(whole, value=x, even=even, from_zero=from_zero)
+                arguments[key] = replace(whole, value=x, even=even)
         return arguments
 
     def variants(self) -> Iterator[Arguments]:
@@ -141,7 +139,7 @@ class Domain:
         shaping = self._shaping
         for i in self.along("shape"):
             rows = np.stack(
-                [*self._shaping_only_along(i).values()] or [np.arange(self.extent[i])], 1
+                [*self._shaping_only_along(i).values()] or [np.arange(self.shape[i])], 1
             )
             labels = np.unique(rows, axis=0, return_inverse=True)[1].ravel()
             choices[i] = [np.flatnonzero(labels == n) for n in range(labels.max(), -1, -1)]

@@ -6,24 +6,27 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from .._request import Request
 from ..kernels._core.autodiff import Arguments
-from ..kernels._core.offers import EVERY_POINT, CheckedRoute
+from ..kernels._core.offers import CheckedRoute
 from ..kernels._core.parameters import Count, Times, value_of
-from . import tiling
+from . import blocks, choosing, tiling
 from .accelerator import LEAST_WORK, Accelerator
-from .domain import Box, Domain, Selection, round_length
-
-# Nanoseconds of work below which a compilation is not worth optimising.
-_SMALL = 2e6
-
-# And below which a job is light.
-_LIGHT = 2e8
+from .blocks import Block
+from .choosing import Way
+from .domain import Box, Domain, Selection
 
 # A checked route is charged this share of the kernel's cost, which keeps a failure to seconds.
 _FAILURE = 1 / 5000
+
+# A job with a program of its own takes a checked route only if that is cheaper by this factor,
+# since it costs a second compilation if it fails.
+_LEAST_GAIN = 1.5
+
+
+# A fallback's program is chosen as if one of these shares of every tile had failed. With few of
+# them, the tiles of a job mostly agree.
+_FAILING = (1 / 64, 1 / 8, 1)
 
 
 def _until(argument: Any, horizon: float) -> Any:
@@ -35,29 +38,88 @@ def _until(argument: Any, horizon: float) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Job(Domain):
+    """It is computed in blocks, or else by a program of its own that takes a whole tile."""
+
     memory: int = 0  # of the accelerator that computes it, or 0 on a CPU
     fixed_tile: tuple[int, ...] | None = None
-    tried: int = 0  # how many of the kernel's checked routes have failed already
+    # As a fallback: the share of the points that it takes, and the checked routes that are left.
+    failing: float = 0.0
+    routes_left: tuple[CheckedRoute, ...] = ()
 
     @cached_property
+    def _routes(self) -> tuple[CheckedRoute, ...]:
+        return self.routes_left if self.failing else tuple(self.kernel.routes(self.whole, ()))
+
+    @cached_property
+    def _own_route(self) -> CheckedRoute | None:
+        """The route that a program of its own would take."""
+        route = next(iter(self._routes), None)
+        if route is None or self.failing:
+            return route
+        cost, plain = (blocks.cost_of(self.kernel, x, self.whole) for x in (route, None))
+        return route if _LEAST_GAIN * cost < plain else None
+
+    @cached_property
+    def _way(self) -> Way | None:
+        """The general program that it takes, or None if one of its own is worth compiling."""
+        if self.memory or not self.kernel.takes_blocks:
+            return None
+        routes = [*self._routes[:1], None]
+        way = choosing.most_common(self, routes[:1] if self.failing else routes, self.failing)
+        if self.failing:
+            return choosing.with_exact_capacity(self, way, self.failing)
+        if way.total < choosing.COMPILATION:
+            return way
+        sizes = {key: round(x.mean()) for key, (x, _) in self.capacities.items()}
+        own = self._cost(self._own_tile, **sizes) * math.prod(self.shape)
+        return way if way.total < own + choosing.COMPILATION else None
+
+    @property
     def route(self) -> CheckedRoute | None:
         """The checked route that it takes, or None for the kernel's own routes."""
-        if not self.request.tries_checked_routes:
-            return None
-        return next(iter(self.kernel.routes(self.whole, ())[self.tried :]), None)
+        return self._way.route if self._way else self._own_route
+
+    @property
+    def block(self) -> Block | None:
+        return self._way.block if self._way else None
 
     @cached_property
-    def fallback(self) -> "Job":
-        """The job for the points where the route fails."""
-        return replace(self, tried=self.tried + 1, fixed_tile=self.tile)
+    def needs_capacity(self) -> bool:
+        return blocks.needs_capacity(self.kernel, self.route, self.whole)
 
     @cached_property
-    def batch(self) -> int:
-        """As a fallback, how many chains it takes at a time. One has all the times of a tile."""
-        times = math.prod(self.called[i] for i in self.along("time"))
+    def _fallbacks(self) -> list["Job"]:
+        left = self._routes[1:]
+        return [replace(self, failing=x, routes_left=left, fixed_tile=self.tile) for x in _FAILING]
+
+    def fallback(self, share: float = 1.0) -> "Job":
+        """The job for the points where the route fails, if those are this share of a tile."""
+        return next(job for job in self._fallbacks if job.failing >= share)
+
+    @property
+    def cost_in_blocks(self) -> float:
+        """Nanoseconds for a point of a full block."""
+        return self._way.call / math.prod(self._way.block.shape) if self._way else math.inf
+
+    @cached_property
+    def long_run(self) -> "Job":
+        """For one that takes the finite times of a grid, the job for the others."""
+        return replace(self, part="long run", fixed_tile=self.tile)
+
+    def block_for(self, chains: int) -> Block:
+        """As a fallback, the block for so many chains. An accelerator's has a tile's times."""
+        if self.block:
+            return self.block
+        own_times = self.dims_of(self.kernel.times)
+        is_shared = not own_times & self.dims_of(self.kernel.parameters.keys() - self.kernel.times)
+        times = math.prod(self.tile[i] for i in own_times) if is_shared else 1
         # A checked route takes only the chains that are cheap for it.
-        cost = 1.0 if self.route else self._cost(self.called) * times
-        return tiling.batch(cost, math.prod(self.called) // times, self.memory)
+        cost = 1.0 if self.route else self._cost(self.tile) * times
+        rows = tiling.batch(chains, cost, math.prod(self.tile) // times, self.memory)
+        if times == 1:
+            return Block((), (rows,), None)
+        even = any(isinstance(x, Times) and x.even for x in self.whole.values())
+        return Block((self.kernel.times,), (rows, times), None, even and times > 2)
 
     @cached_property
     def _horizons(self) -> dict[str, float]:
@@ -66,40 +128,39 @@ class Job(Domain):
         return {key: x.max(where=x < math.inf, initial=0) for key, x in values.items()}
 
     def _cost(self, tile: Sequence[int], **counts: int) -> float:
+        """Nanoseconds a point, with a program of its own."""
         arguments = self.described(tuple(slice(n) for n in tile))
         arguments |= {key: replace(arguments[key], bound=n) for key, n in counts.items()}
         arguments |= {key: _until(arguments[key], last) for key, last in self._horizons.items()}
-        cost = float(self.kernel.cost(arguments))
-        return (
-            np.max(self.route.cost(arguments, EVERY_POINT)) + _FAILURE * cost
-            if self.route
-            else cost
-        )
+        cost, route = blocks.cost_of(self.kernel, None, arguments), self._own_route
+        return blocks.cost_of(self.kernel, route, arguments) + _FAILURE * cost if route else cost
+
+    def _cost_with_padding(self, tile: Sequence[int], **_: int) -> float:
+        assert self._way is not None
+        return self._way.call * choosing.calls(self, self._way.block, tile) / math.prod(tile)
 
     @cached_property
-    def tile(self) -> tuple[int, ...]:
-        checked = self.route is not None
+    def _own_tile(self) -> tuple[int, ...]:
+        checked = self._own_route is not None
         tile = self.fixed_tile or tiling.choose_tile(self, self._cost, self.memory, checked)
         return tuple(map(min, tile, self.shape))
 
     @cached_property
-    def called(self) -> tuple[int, ...]:
-        """The shape that the kernel is called with: a tile, with the axes that it spans rounded."""
-        sizes = zip(self.tile, self.shape, self.extent, strict=True)
-        return tuple(extent if tile == n else tile for tile, n, extent in sizes)
+    def tile(self) -> tuple[int, ...]:
+        if self.fixed_tile or not self.block:
+            return self._own_tile
+        return tiling.choose_tile(self, self._cost_with_padding, 0, checked=False, in_blocks=True)
 
     @cached_property
     def _bounds(self) -> dict[str, list[int]]:
         """A checked route's loops stop at the true size, so there padding is free."""
         return {
-            key: [int(x.max())]
-            if self.route
-            else tiling.paddings(self, self._cost, self.called, key)
+            key: [int(x.max())] if self.route else tiling.paddings(self, self._cost, self.tile, key)
             for key, (x, _) in self.capacities.items()
         }
 
     def arguments(self, selection: Selection) -> Arguments:
-        """What the kernel receives for a tile, or for part of one."""
+        """What a program of its own receives for a tile, or for part of one."""
         arguments = self.described(selection)
         for key, count in arguments.items():
             if isinstance(count, Count):
@@ -111,21 +172,13 @@ class Job(Domain):
     @property
     def nanoseconds(self) -> float:
         """The rough cost of the whole job."""
-        return self._cost(self.called) * math.prod(self.extent)
-
-    def is_light(self) -> bool:
-        """Whether rounding its axes up would cost far less than compiling for their lengths."""
-        rounds = any(n != round_length(n) for n in self.shape)
-        return rounds and self._cost(self.shape) * math.prod(self.shape) < _LIGHT
+        return self._way.total if self._way else self._cost(self.tile) * math.prod(self.shape)
 
     @property
     def programs(self) -> int:
         """How many times the kernel is compiled."""
-        return sum(1 for _ in self.variants()) * math.prod(map(len, self._bounds.values()))
-
-    @cached_property
-    def small(self) -> bool:
-        return not self.memory and self.nanoseconds < _SMALL * self.programs
+        bounds = () if self.block else self._bounds.values()
+        return sum(1 for _ in self.variants()) * math.prod(map(len, bounds))
 
     @property
     def tiles(self) -> tuple[int, ...]:
@@ -158,8 +211,10 @@ class Plan:
         while left:
             lead = left[0]
             names = [n for n in left if n in kernels[lead].provides and family(n) == family(lead)]
-            job = self._placed(Job(self.request, tuple(names), fixed_tile=self.tiles.get(lead)))
-            jobs.append(replace(job, rounded=True) if job.is_light() else job)
+            job = Job(self.request, tuple(names), fixed_tile=self.tiles.get(lead))
+            if job.kernel.takes_blocks and job.has_both_kinds_of_time:
+                job = replace(job, part="in time")
+            jobs.append(self._placed(job))
             left = [name for name in left if name not in names]
         return jobs
 

@@ -32,8 +32,8 @@ _COMPILATION = 1e9
 # A checked route works on a whole tile at once, so its tiles are this much quicker, for cache.
 _CHECKED_TILE = 1 / 4
 
-# The most chains in one call of a fallback, beyond which a call's own cost no longer shows.
-_MOST_CHAINS, _MOST_ACCELERATED_CHAINS = 256, 2**14
+# The chains in one such call. Beyond the second number a call's own cost no longer shows.
+_FEWEST_CHAINS, _MOST_CHAINS = 256, 2**14
 
 # The most capacities that get a tile each, where padding the small ones would be dear.
 _MOST_CAPACITIES = 256
@@ -43,18 +43,22 @@ _MOST_CAPACITIES = 256
 _MOST_LOSS, _ALIKE = 1.3, 1.02
 
 
-def _halved(tile: list[int], i: int) -> list[int]:
-    return [*tile[:i], -(-tile[i] // 2), *tile[i + 1 :]]
+def _halved(tile: list[int], i: int, in_blocks: bool) -> list[int]:
+    """Blocks fill a power of 2 exactly. A program of a job's own wants its tiles equal."""
+    half = 1 << ((tile[i] - 1).bit_length() - 1) if in_blocks else -(-tile[i] // 2)
+    return [*tile[:i], half, *tile[i + 1 :]]
 
 
-def choose_tile(domain: Domain, cost_of: Cost, memory: int, checked: bool) -> tuple[int, ...]:
+def choose_tile(
+    domain: Domain, cost_of: Cost, memory: int, checked: bool, in_blocks: bool = False
+) -> tuple[int, ...]:
     """Halve whichever dimension shares the least work, until a tile is small and quick."""
     most_values, most_time = _CPU_TILE
     most_time *= _CHECKED_TILE if checked else 1
     if memory:
         most_values = min(memory // _BYTES_A_VALUE, _LARGEST_CHUNK)
         most_time = memory / _BYTES_A_NANOSECOND
-    tile, times = list(domain.extent), domain.along("time")
+    tile, times = list(domain.shape), domain.along("time")
     smallest = {key: int(x.min()) for key, (x, _) in domain.capacities.items()}
     padding = (cost_of(tile) - cost_of(tile, **smallest)) * math.prod(tile)
     uneven = [
@@ -67,15 +71,17 @@ def choose_tile(domain: Domain, cost_of: Cost, memory: int, checked: bool) -> tu
     for i in times:
         tile[i] = -(-tile[i] // -(-tile[i] // _MOST_TIMES))
     cost = cost_of(tile)
-    # A checked route is compiled for its times, so they stay together.
+    # A checked route shares the most among its times, so they stay together.
     divisible = [i for i in range(len(tile)) if not (checked and i in times)]
     while any(tile[i] > 1 for i in divisible):
         points = math.prod(tile)
         values = points * math.prod(domain.states)
-        large, cached = values > most_values, values <= _CACHED_VALUES or memory > 0
+        cached = values <= _CACHED_VALUES or memory > 0
+        # Several blocks are copied once more on the way to their tile, which then must be cached.
+        large = values > most_values or (in_blocks and not cached)
         if not large and cost * points < (most_time if cached else _CALL):
             break
-        halves = [_halved(tile, i) for i in divisible if tile[i] > 1]
+        halves = [_halved(tile, i, in_blocks) for i in divisible if tile[i] > 1]
         costs = [cost_of(half) for half in halves]
         if not large and min(costs) > _MOST_LOSS * cost:
             break
@@ -84,17 +90,11 @@ def choose_tile(domain: Domain, cost_of: Cost, memory: int, checked: bool) -> tu
     return tuple(tile)
 
 
-def batch(chain_cost: float, most: int, memory: int) -> int:
-    """How many chains to compute again at a time: enough to be worth a call, and a power of 2."""
-    if memory:
-        call = _FALLBACK_SHARE * memory / _BYTES_A_NANOSECOND
-        return min(2 ** int(math.log2(max(call / chain_cost, 1))), most, _MOST_ACCELERATED_CHAINS)
-    return min(2 ** int(math.log2(max(_CALL / chain_cost, 1))), most, _MOST_CHAINS)
-
-
-def batch_for(chains: int, most: int) -> int:
-    """A large batch shrinks to a few chains, in steps of 4 so that there are few programs."""
-    length = _MOST_CHAINS
+def batch(chains: int, chain_cost: float, most: int, memory: int) -> int:
+    """How many of some chains an accelerator computes again at a time. Few lengths are used."""
+    call = _FALLBACK_SHARE * memory / _BYTES_A_NANOSECOND
+    most = min(2 ** int(math.log2(max(call / chain_cost, 1))), most, _MOST_CHAINS)
+    length = _FEWEST_CHAINS
     while length < chains:
         length *= 4
     return min(length, most)

@@ -23,8 +23,9 @@ def _clock(seconds: float) -> str:
 
 
 class Stage:
-    def __init__(self, name: str, total: int, unit: str = "tiles") -> None:
+    def __init__(self, name: str, total: int, unit: str = "tiles", is_alone: bool = False) -> None:
         self.name, self.total, self.unit, self.done = name, total, unit, 0
+        self.is_alone = is_alone
         self._paced_from: tuple[float, int] | None = None
 
     def advance(self) -> None:
@@ -97,10 +98,18 @@ def _begin_line() -> _Line | None:
 
 
 @contextlib.contextmanager
-def stage(name: str, total: int = 0, unit: str = "tiles") -> Iterator[Stage]:
-    """Say what is being done, from any thread. The latest stage still open is the one shown."""
+def stage(
+    name: str, total: int = 0, unit: str = "tiles", is_alone: bool = False
+) -> Iterator[Stage]:
+    """Say what is being done, from any thread. The latest stage still open is the one shown.
+
+    No stage is shown within one that `is_alone`.
+    """
     global _line
-    begun = Stage(name, total, unit)
+    begun = Stage(name, total, unit, is_alone)
+    if any(other.is_alone for other in _stages):
+        yield begun
+        return
     with _lock:
         _stages.append(begun)
         if len(_stages) == 1:
@@ -126,3 +135,10 @@ def say(text: object, file: TextIO | None = None) -> None:
         if _line:
             _line.draw("")
         print(text, file=file, flush=True)
+
+
+def note(text: str) -> None:
+    """A hint for someone who is watching the line. A script's output stays as it is."""
+    with _lock:
+        if _line:
+            say(text, sys.stderr)

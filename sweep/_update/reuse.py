@@ -43,7 +43,8 @@ class Reuse:
             if part[i].size:
                 wanted = [place[some] for place, some in zip(places, part, strict=True)]
                 crop = tuple(slice(len(some)) for some in part)
-                for name, found in evaluate(job, _padded(wanted, job.tile), device).items():
+                selection = tuple(wanted) if job.block else _padded(wanted, job.tile)
+                for name, found in evaluate(job, selection, device).items():
                     values[name][np.ix_(*part)] = found[crop]
         return values
 

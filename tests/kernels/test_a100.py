@@ -6,6 +6,7 @@ import jax
 import pytest
 
 from clogsweep import Schedule
+from clogsweep._execute.compiling import on_its_route
 from clogsweep._plan.accelerator import Accelerator
 from clogsweep._plan.job import Plan
 from clogsweep._request import make_request
@@ -27,15 +28,15 @@ def compiles(model, grid, output, method="exact", routes=1):
     job, names = Plan(request, Accelerator(a100.MEMORY, required=True)).job(output), []
     for _ in range(routes):
         arguments = job.arguments(job.box((0,) * len(job.dims)))
-        if job.route:
-            arguments = job.route.prepare(arguments, EVERY_POINT)
         with hardware.shaped_for(job.memory):
+            way = job.kernel, job.route, job.needs_capacity
+            arguments = on_its_route(*way, arguments, EVERY_POINT)
             executable = a100.compiled(lambda x, job=job: job.kernel.evaluate(x), arguments)
         assert executable.memory_analysis().output_size_in_bytes > 0
         assert executable.memory_analysis().temp_size_in_bytes < a100.MEMORY / 2
         assert "callback" not in executable.as_text()
         names.append(job.route and job.route.name)
-        job = job.fallback
+        job = job.fallback()
     jax.clear_caches()
     return names
 
@@ -50,7 +51,8 @@ def own_outputs():
 def test_every_output(model, output):
     known = MODELS[model].kernel(output).parameters
     grid = VALUES | {"lam": [0.5, 1], "t": [2, math.inf]} | ({"N": 1} if "tau_b" in known else {})
-    compiles(model, {key: x for key, x in grid.items() if key in known}, output)
+    for t in grid["t"][: 1 + ("t" in known)]:
+        compiles(model, {key: x for key, x in (grid | {"t": t}).items() if key in known}, output)
 
 
 LARGE = {"lam": "log:0.01:100:128", "mu_star": "lin:0.01:1:64", "N": 30, "t": "lin:0:50:256"}
@@ -62,6 +64,7 @@ LARGE = {"lam": "log:0.01:100:128", "mu_star": "lin:0.01:1:64", "N": 30, "t": "l
         ("p_blocked", ["laplace", "uniformisation", None]),
         ("dthroughput_dlam", ["laplace"]),
         ("t_at_max_throughput", ["laplace"]),
+        ("phase", ["laplace"]),
     ],
 )
 def test_the_routes_of_a_large_grid(output, routes):
@@ -70,8 +73,13 @@ def test_the_routes_of_a_large_grid(output, routes):
 
 def test_a_schedule():
     stages = [{"duration": 1}, {"duration": 0.5, "lam": 0}]
-    grid = {"lam": [1, 2], "N": 3, "t": [2, math.inf]}
-    compiles(Schedule("erlang", stages, repeat=True), grid, "throughput")
+    grid = {"lam": [1, 2], "N": 3, "t": 2}
+    cycle = Schedule("erlang", stages, repeat=True)
+    compiles(cycle, grid, "throughput")
+    compiles(cycle, {"lam": [1, 2], "N": 3, "t": math.inf}, "throughput")
+    assert compiles(cycle, {"lam": "lin:1:9:64", "N": 99, "t": [1, 2]}, "throughput") == [
+        "marching"
+    ]
 
 
 def test_large_chains_a_level_and_a_simulation():

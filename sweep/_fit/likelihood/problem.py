@@ -2,7 +2,6 @@
 
 import itertools
 import warnings
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from ...kernels._model import Model
 from ..findings import Finding, as_flags
 from ..problem import FitProblem, Point, in_words
 from . import maximum, terms
-from .evaluation import LogLikelihood, Values
+from .evaluation import LogLikelihood
 from .profiles import KEPT_POINTS, Profile, profiles
 from .quadrature import condensed
 from .records import Records
@@ -60,13 +59,13 @@ class Likelihood(FitProblem):
             return terms.of_events(self.kernel, self.records, point, in_logs)
         return terms.of_looks(self.kernel, self.records, point)
 
-    def _has_logarithms(self, term: terms.Term, largest: Mapping[str, int]) -> bool:
+    def _has_logarithms(self, term: terms.Term) -> bool:
         """Whether the chances can be had as logarithms too. `term` is any one of the fit's."""
         events = self.kernel.events
         if not (events and events.logarithms):
             return False
         try:
-            for _, known in Values(term, self.box, largest).calls:
+            for known in term.values(self.box).plain:
                 self.check_within_bounds(events.logarithms[0], known)
         except ValueError:  # the chain is too large
             return False
@@ -104,14 +103,14 @@ class Likelihood(FitProblem):
         return maximum.Maximum(best.x, covariance, findings), found
 
     def _search_rows(
-        self, every_row: list[terms.Term], largest: Mapping[str, int]
+        self, every_row: list[terms.Term]
     ) -> tuple[LogLikelihood, maximum.Maximum, list[Profile]]:
         """Search the condensed sum, and then the full one if they turn out to differ."""
-        full = LogLikelihood(every_row, self.box, largest)
+        full = LogLikelihood(every_row, self.box)
         shorter = list(map(condensed, every_row))
         if sum(x.rows.size for x in shorter) == sum(x.rows.size for x in every_row):
             return full, *self._search(full)
-        quick = LogLikelihood(shorter, self.box, largest)
+        quick = LogLikelihood(shorter, self.box)
         best, found = self._search(quick)
 
         def agrees(x: np.ndarray) -> bool:
@@ -124,14 +123,14 @@ class Likelihood(FitProblem):
             best, found = self._search(full)
         return full, best, found
 
-    def fit_at(self, point: Point, largest: Mapping[str, int]) -> dict[str, Any]:
+    def fit_at(self, point: Point) -> dict[str, Any]:
         every_row = self._terms(point)
-        full, best, intervals = self._search_rows(every_row, largest)
+        full, best, intervals = self._search_rows(every_row)
         places = [best.x, *(x for one in intervals for x in (one.low, one.high))]
         in_logs = not full(best.x).is_possible or min(full(x).least for x in places) < _UNDERFLOW
-        in_logs = in_logs and self._has_logarithms(every_row[0], largest)
+        in_logs = in_logs and self._has_logarithms(every_row[0])
         if in_logs:
-            full, best, intervals = self._search_rows(self._terms(point, in_logs), largest)
+            full, best, intervals = self._search_rows(self._terms(point, in_logs))
         top = full(best.x)
         if not top.is_possible:
             raise ValueError(
@@ -148,7 +147,7 @@ class Likelihood(FitProblem):
             found |= {f"{key}_low": one.low[index], f"{key}_high": one.high[index]}
         return (
             found
-            | self._fitted(best.x, point, largest, in_logs)
+            | self._fitted(best.x, point, in_logs)
             | {
                 "log_likelihood": top.value,
                 "aic": 2 * best.x.size - 2 * top.value,
@@ -157,13 +156,11 @@ class Likelihood(FitProblem):
             }
         )
 
-    def _fitted(
-        self, x: np.ndarray, point: Point, largest: Mapping[str, int], in_logs: bool
-    ) -> dict[str, Any]:
+    def _fitted(self, x: np.ndarray, point: Point, in_logs: bool) -> dict[str, Any]:
         """What a picture needs, so that it can be drawn without the model."""
         if self.shares is not None:
             term = expected_shares(self.shares, self.kernel, self.records, point)
-            parts = term.weights * Values(term, self.box, largest)(x)[0]
+            parts = term.weights * term.values(self.box)(x)[0]
             return {"expected_share": parts.reshape(-1, *self.shares.seen.shape).sum(0)}
         assert self.kernel.events is not None
         variable, _, beyond, logarithms, _ = self.kernel.events
@@ -175,7 +172,7 @@ class Likelihood(FitProblem):
         def log_at(kernel: Any, places: np.ndarray) -> np.ndarray:
             given = known | {variable: places}
             term = terms.Term(kernel, given, rows, rows, variable, is_logarithm=in_logs)
-            return Values(term, self.box, largest).logarithms(x)[0]
+            return term.logarithms(*term.values(self.box)(x))[0]
 
         places, limits = known[variable], self.records.limit
         own = log_at(beyond if beyond and variable == "t" else self.kernel, places)
@@ -190,14 +187,14 @@ class Likelihood(FitProblem):
         seen = log_at(beyond or self.kernel, lowest.clip(0).astype(places.dtype))
         return {"fitted": np.nan_to_num(np.exp(own - np.where(lowest < 0, 0, seen)))}
 
-    def check_at(self, point: Point, largest: Mapping[str, int]) -> None:
+    def check_at(self, point: Point) -> None:
         for number, term in enumerate(self._terms(point)):
-            for _, known in Values(term, self.box, largest).calls:
+            for known in term.values(self.box).plain:
                 self.check_within_bounds(term.kernel, known)
                 self._warn_of_another_end(known)
-            rows = self._without_a_chance(term, largest)
-            if rows.size and self._has_logarithms(term, largest):
-                rows = self._without_a_chance(self._terms(point, in_logs=True)[number], largest)
+            rows = self._without_a_chance(term)
+            if rows.size and self._has_logarithms(term):
+                rows = self._without_a_chance(self._terms(point, in_logs=True)[number])
             if rows.size:
                 self._refuse(int(rows.min()), term, point)
 
@@ -212,14 +209,14 @@ class Likelihood(FitProblem):
                 stacklevel=2,
             )
 
-    def _without_a_chance(self, term: terms.Term, largest: Mapping[str, int]) -> np.ndarray:
+    def _without_a_chance(self, term: terms.Term) -> np.ndarray:
         """Each row needs a chance somewhere. Rows that are condensed stand or fall together."""
         term = condensed(term)
-        values, is_impossible = Values(term, self.box, largest), np.ones(term.rows.size, bool)
+        values, is_impossible = term.values(self.box), np.ones(term.rows.size, bool)
         inside = map(self.box.values, spread(maximum.SCANNED, len(self.box.names)))
         for x in itertools.chain(inside, map(np.array, (self.box.low, self.box.high))):
             with standard_settings():
-                is_impossible &= ~(values.logarithms(x)[0] > -np.inf)
+                is_impossible &= ~(term.logarithms(*values(x))[0] > -np.inf)
             if not is_impossible.any():
                 break
         return term.rows[is_impossible]

@@ -10,7 +10,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ...kernels._core.offers import SINCE
-from .terms import Term, distinct
+from ..curve import distinct
+from .terms import Term
 
 # On a panel one wide in log t, these points leave about 1e-10 of a function that has no singularity
 # within a radian of the real times.

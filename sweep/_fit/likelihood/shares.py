@@ -12,9 +12,10 @@ import numpy as np
 
 from ...kernels._core.kernel import Kernel
 from ...kernels._core.offers import BEFORE, FROM_THE_START, IS_ENTRY, SEEN
+from ..curve import distinct
 from ..problem import Point
 from .records import Records, earlier_rows
-from .terms import Term, distinct, interval, known_at, state_places
+from .terms import Term, interval, known_at, state_places
 
 # The most times, and the fewest runs at each unless times repeat: a share is then good to 10%.
 _MOST_TIMES, _LEAST_RUNS = 32, 25

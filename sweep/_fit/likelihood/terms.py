@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._bounded.box import Box
 from ..._input import cells, parse
 from ...kernels._core import states
 from ...kernels._core.kernel import Kernel
 from ...kernels._core.offers import BEFORE, FROM_THE_START, IS_ENTRY, SEEN, SINCE
+from ..curve import Prediction, distinct
 from ..problem import Point, in_words
 from .records import NO_LIMIT, Records, earlier_rows
 
@@ -22,15 +24,13 @@ class Term(NamedTuple):
     divides: bool = False  # whether it is the chance that the row could be seen at all
     is_logarithm: bool = False  # whether the kernel gives the logarithm already
 
+    def values(self, box: Box) -> Prediction:
+        varying = {self.variable, SEEN, IS_ENTRY, SINCE}
+        return Prediction(self.kernel, self.known, box, self.rows.size, varying)
 
-def distinct(columns: Mapping[str, np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first row of each kind, and the kind of each row, by the values in some columns."""
-    kinds = np.zeros(count, int)
-    for x in columns.values():
-        if (x != x[:1]).any():
-            values, which = np.unique(x, return_inverse=True)
-            kinds = np.unique(kinds * values.size + which, return_inverse=True)[1]
-    return np.unique(kinds, return_index=True)[1], kinds
+    def logarithms(self, values: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of the kernel's values, with their Jacobian."""
+        return (values, slopes) if self.is_logarithm else (np.log(values), slopes / values[:, None])
 
 
 def known_at(kernel: Kernel, records: Records, point: Point, rows: np.ndarray) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """A least-squares fit as a bounded problem: its outputs, and their values at each grid point."""
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,9 +33,12 @@ class LeastSquares(FitProblem):
         return {k: x for k, x in self.data.columns.items() if k in self.kernel.parameters} | point
 
     def _curve(self, point: Point) -> Prediction:
-        return Prediction(self.kernel, self._known(point), self.box, self.data.observed.size)
+        counts = (key for key, rule in self.kernel.parameters.items() if rule.kind == "whole")
+        varying = self.kernel.times | (set(counts) & set().union(*self.kernel.sharing))
+        count = self.data.observed.size
+        return Prediction(self.kernel, self._known(point), self.box, count, varying)
 
-    def fit_at(self, point: Point, largest: Mapping[str, int]) -> dict[str, Any]:
+    def fit_at(self, point: Point) -> dict[str, Any]:
         curve = self._curve(point)
         residuals = Residuals(curve, self.data.observed, self.data.sigma)
         edges = Edges.of(self.kernel.kinks, self.box, [self._known(point)])
@@ -55,8 +57,8 @@ class LeastSquares(FitProblem):
             "residual": self.data.observed - fitted,
         }
 
-    def check_at(self, point: Point, largest: Mapping[str, int]) -> None:
-        for _, known in self._curve(point).parts:
+    def check_at(self, point: Point) -> None:
+        for known in self._curve(point).plain:
             self.check_within_bounds(self.kernel, known)
 
     def _along_the_data(self, long_name: str) -> Label:

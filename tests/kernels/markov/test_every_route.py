@@ -15,6 +15,7 @@ from clogsweep._request import find_model
 from clogsweep.kernels import circular
 from clogsweep.kernels._markov.peaks.problem import PeakSearch
 from clogsweep.kernels._markov.solving import ROUTES
+from clogsweep.kernels._markov.staged import marching
 from clogsweep.kernels._markov.staged import uniformisation as staged
 from clogsweep.kernels._markov.steady import iterating
 from clogsweep.kernels._markov.steady.problem import LongRun
@@ -34,7 +35,8 @@ def as_if_large(monkeypatch):
     for module, name in [
         (uniformisation, "most_steps"),
         (iterating, "most_steps"),
-        (staged, "_most_steps"),
+        (staged, "most_steps"),
+        (marching, "most_steps"),
     ]:
         monkeypatch.setattr(module, name, lambda _: 10_000)
 
@@ -121,9 +123,20 @@ def test_the_peak_in_time(route, as_if_large):
     close(height, at)
 
 
-def test_a_stiff_chain_under_a_schedule_is_the_only_one_of_its_block_to_fall_back():
-    (route,) = (x for x in ROUTES[Transient] if x.name == "staged uniformisation")
+@pytest.mark.parametrize("name", ["staged uniformisation", "marching"])
+def test_a_stiff_chain_under_a_schedule_is_the_only_one_of_its_block_to_fall_back(name):
+    (route,) = (x for x in ROUTES[Transient] if x.name == name)
     kernel = throughput_for(route)
     given = arguments(kernel, lam=[[1.0], [1e9], [2.0]], N=60, t=[[3.0]])
     found = solved(route, kernel.dynamics.transient("throughput", False, (), given))
     assert np.isnan(found).tolist() == [False, True, False]
+
+
+def test_marching_takes_times_in_any_order_and_gives_up_on_tiny_means(as_if_large):
+    kernel, times = throughput_for(marching.ROUTE), [3.0, 0.0, 400.0, 1.0, 1e-5, 3.0]
+    given = arguments(kernel, t=[times])
+    found = solved(marching.ROUTE, kernel.dynamics.transient("throughput", False, (), given))
+    close(found, [in_cycles(t) for t in times])
+    given = arguments(kernel, lam=[[1e-3]], t=[[0.0, 0.9]])
+    found = solved(marching.ROUTE, kernel.dynamics.transient("p_blocked", False, (), given))
+    assert found[0] == 0 and np.isnan(found[1])

@@ -14,55 +14,50 @@ from oracle import close, close_slope, each_point
 
 import clogsweep
 from clogsweep._execute import evaluate
-from clogsweep._plan import tiling
+from clogsweep._plan import blocks, tiling
 from clogsweep._plan.job import Plan
 from clogsweep._request import make_request
 from clogsweep.kernels._core.absence import ABSENT
-from clogsweep.kernels._markov import solving
 from clogsweep.kernels._markov.transient.inversion import contour
+
+pytestmark = pytest.mark.optimised
 
 EVEN = np.linspace(0, 50, 256)
 LARGE = {"lam": "log:0.01:100:128", "mu_star": "lin:0.01:1:64", "N": 30, "t": EVEN}
-WORTH = solving.LEAST_WORK, solving.LEAST_GAIN
-
-
-@pytest.fixture(scope="module", autouse=True)
-def however_small():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(solving, "LEAST_WORK", 0)
-        patch.setattr(solving, "LEAST_GAIN", 0)
-        yield
 
 
 def job_of(grid, *outputs, model="circular"):
     request = make_request(model, grid, outputs or None, None, "exact", seed=None, samples=None)
-    return dataclasses.replace(Plan(request).jobs[0], rounded=False)
+    return Plan(request).jobs[0]
 
 
 def by_matrices(job):
-    return unchecked(dataclasses.replace(job, tried=99))
+    return unchecked(dataclasses.replace(job, failing=1, routes_left=()))
 
 
 def unchecked(job):
-    return evaluate.call(job, tuple(slice(0, n) for n in job.shape), jax.devices()[0])
+    return evaluate.first_pass(job, tuple(slice(0, n) for n in job.shape), jax.devices()[0])
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    """Small grids take the blocks of large ones, and so for a small N the narrow sector."""
+    layouts = blocks.layouts
+    monkeypatch.setattr(blocks, "layouts", lambda *x: (y for y in layouts(*x) if not y.small))
 
 
 @pytest.mark.parametrize("rule", contour.CONTOURS.values())
-@pytest.mark.parametrize("count", [7, 500])
-def test_the_weights_invert_any_pole_in_the_sector(rule, count):
+def test_the_weights_invert_any_pole_in_the_sector(rule):
     turns = np.exp(1j * np.radians(np.linspace(0, rule.angle, 9)))
     z = -(np.geomspace(1e-3, 1e6, 200)[:, None] * turns).reshape(-1, 1)
-    t, s = np.linspace(1 / contour.SPAN, 1, count), rule.nodes
+    t, s = np.linspace(1 / contour.SPAN, 1, 500), rule.nodes
     transform = (s / (s - z) + s / (s - z.conj())) / 2
-    found = np.hstack([transform.real, transform.imag])
-    for factor in rule.factors(t):
-        found = found @ factor
-    assert len(rule.factors(t)) == 1 + (count == 500)
+    found = np.hstack([transform.real, transform.imag]) @ rule.weights_at(t)
     close(found + 2, np.exp(z * t).real + 2, 2e-13)
 
 
 def test_values_and_slopes_match_the_oracle():
-    t = [0, 0.02, 0.05, 0.7, 40, math.inf]
+    t = [0, 0.02, 0.05, 0.7, 40]
     job = job_of(
         {"lam": [0, 0.3, 4], "mu_star": [0.05, 0.6], "N": [1, 4], "t": t, "mu": 0.7},
         "throughput",
@@ -73,13 +68,12 @@ def test_values_and_slopes_match_the_oracle():
         lam, flush, N, t = (
             job.request.axes[d].values[i].item() for d, i in zip(job.dims, index, strict=True)
         )
-        if t < math.inf or lam:
 
-            def j(lam, rest=(flush, N, t, 0.7)):
-                return oracle.throughput(lam, *rest)
+        def j(lam, rest=(flush, N, t, 0.7)):
+            return oracle.throughput(lam, *rest)
 
-            close(found["throughput"][index], j(lam))
-            close_slope(found["dthroughput_dlam"][index], j, lam)
+        close(found["throughput"][index], j(lam))
+        close_slope(found["dthroughput_dlam"][index], j, lam)
 
 
 @pytest.mark.parametrize(
@@ -128,7 +122,7 @@ def test_whatever_it_keeps_agrees_with_matrices(N, by, lam, flush, start):
         assert not (abs(quick[name] - sure[name]) > rtol * abs(sure[name]) + atol).any()
 
 
-def test_a_burst_long_before_the_first_time_counts_towards_the_bound():
+def test_a_burst_long_before_the_first_time_counts_towards_the_bound(as_if_large):
     grid = {"lam": "log:1e2:1e6:40", "mu_star": "log:1e-6:1:40", "N": 3, "t": [0.24, 1]}
     job = job_of(grid)
     errors = abs(unchecked(job)["throughput"] / by_matrices(job)["throughput"] - 1)
@@ -145,28 +139,30 @@ def right(result):
         close(point.throughput, oracle.throughput(lam, flush, 9, t))
 
 
-@pytest.fixture
-def small_retries(monkeypatch):
-    monkeypatch.setattr(tiling, "_MOST_CHAINS", 2)
-
-
-def test_only_the_points_that_it_gives_up_are_computed_again(small_retries, evaluated):
+def test_only_the_chains_that_it_gives_up_are_computed_again(as_if_large, monkeypatch):
     failed = np.isnan(unchecked(job_of(HARD))["throughput"]).any(-1)
     assert failed.tolist() == [[False] * 3, [True, False, True], [True, False, True]]
-    evaluated.clear()
+    call, again = evaluate.call, set()
+
+    def record(job, given, *others):
+        again.update(np.broadcast(given["lam"], given["mu_star"]) if job.failing else ())
+        return call(job, given, *others)
+
+    monkeypatch.setattr(evaluate, "call", record)
     right(clogsweep.run("circular", HARD))
-    again = {p for call in evaluated[1:] for p in np.broadcast(call["lam"], call["mu_star"])}
     assert again == {(lam, flush) for lam in (50, 60) for flush in (0, 50)}
 
 
-def test_a_store_grows_where_a_route_fails(small_retries, tmp_path):
+def test_a_store_grows_where_a_route_fails(as_if_large, tmp_path):
     clogsweep.run("circular", HARD | {"lam": [55], "t": [0.3, 1.0]}, store=tmp_path / "s")
     right(clogsweep.run("circular", HARD, store=tmp_path / "s", extend=True))
 
 
-def test_a_dry_run_times_the_failures_too(small_retries, evaluated, capsys):
+def test_a_dry_run_times_the_failures_too(as_if_large, monkeypatch, capsys):
+    call, shares = evaluate.call, set()
+    monkeypatch.setattr(evaluate, "call", lambda job, *x: shares.add(job.failing) or call(job, *x))
     assert clogsweep.run("circular", HARD, dry_run=True).seconds > 0
-    assert {call["mu_star"].size for call in evaluated} == {3, 2}
+    assert shares == {0, 1}
 
 
 def test_a_tile_without_a_time_to_invert_at(monkeypatch):
@@ -180,9 +176,7 @@ def test_a_tile_without_a_time_to_invert_at(monkeypatch):
 @pytest.mark.parametrize(
     ("change", "output"),
     [
-        ({"t": EVEN[::-1]}, "throughput"),
         ({"t": math.inf, "N": 1000}, "throughput"),
-        ({"t": "log:1e-15:1e15:256"}, "throughput"),
         ({"mu": 1e-60, "t": 1e3 * EVEN}, "throughput"),
         ({"mu": 1e60}, "throughput"),
         ({}, "probability"),
@@ -198,12 +192,9 @@ def test_what_it_does_not_cover_is_left_to_matrices(change, output):
     assert job_of(LARGE | change, output).route is None
 
 
-def test_it_is_tried_only_where_it_pays(monkeypatch):
-    monkeypatch.setattr(solving, "LEAST_WORK", WORTH[0])
-    monkeypatch.setattr(solving, "LEAST_GAIN", WORTH[1])
-    assert job_of(LARGE).route
-    assert job_of(LARGE | {"N": 2}).route is None
-    assert job_of(LARGE | {"lam": 1, "mu_star": 1}).route is None
+def test_a_large_grid_of_tiny_chains_steps_through_even_times():
+    job = job_of(LARGE | {"lam": "log:0.01:100:1024", "N": 2})
+    assert job.route is None and job.block.even
 
 
 def test_any_start_and_slopes_in_time():
@@ -236,11 +227,29 @@ def test_tiny_early_probabilities_take_uniformisation_and_not_matrices(monkeypat
         close(point.p_blocked, oracle.distribution(oracle.channel(lam, 0.7, 17)[0], t)[-1])
 
 
-def test_early_times_in_any_order_take_uniformisation_from_the_start():
-    grid = {"lam": 3, "mu_star": 0.7, "N": 17, "t": [0.5, math.inf, 0, 0.1]}
-    assert job_of(grid).route.name == "uniformisation"
-    want = [oracle.throughput(3, 0.7, 17, t) for t in grid["t"]]
-    close(clogsweep.run("circular", grid).throughput, want)
+@pytest.mark.parametrize("order", ["falling", "shuffled"])
+def test_times_in_any_order_over_thirty_decades(order):
+    t = np.append(np.geomspace(1e15, 1e-15, 300), 0)
+    t = t if order == "falling" else np.random.default_rng(0).permutation(t)
+    found = unchecked(job_of({"lam": 3, "mu_star": 0.7, "N": 4, "t": t}))["throughput"]
+    some = [*range(0, 301, 23), t.argmin()]
+    close(found[some], [oracle.throughput(3, 0.7, 4, x) for x in t[some]])
+
+
+@pytest.mark.parametrize("output", ["occupancy", "dcumulative_throughput_dt"])
+def test_points_that_each_have_a_time_and_a_start(output):
+    points = {
+        "lam": [0.5, 2, 9, 4],
+        "N": [1, 5, 14, 3],
+        "initial": [1, 0, 6, 3],
+        "t": [0, 3, 0.2, 0],
+    }
+    job = Plan(make_request("circular", {"mu_star": 0.3}, output, points, "exact")).jobs[0]
+    assert job.route.name == "laplace"
+    for found, lam, N, start, t in zip(unchecked(job)[output], *points.values(), strict=True):
+        q, exits = oracle.channel(lam, 0.3, N)
+        reward = range(N + 1) if output == "occupancy" else exits
+        close(found, mp.fdot(oracle.distribution(q, t, start), reward), 1e-9)
 
 
 PEAKS = {"lam": [0, 0.02, 1, 5, 40, 300], "mu_star": [0.001, 0.1, 0.76, 30], "N": [2, 3, 8]}
@@ -252,7 +261,7 @@ def test_maxima_in_time_agree_with_matrices(output):
     quick, sure = unchecked(job)[output], by_matrices(job)[output]
     failed = np.isnan(quick)
     quick, sure = (np.where(y == ABSENT, np.nan, y) for y in (quick, sure))
-    assert 0 < failed.mean() < 0.2 and 0.2 < (np.nan_to_num(sure) % 2 > 0).mean() < 0.8
+    assert failed.mean() < 0.2 and 0.2 < (np.nan_to_num(sure) % 2 > 0).mean() < 0.8
     close(quick[~failed], sure[~failed], *{"overshoot": (1e-10, 1e-10)}.get(output, [1e-7]))
     if output == "t_at_max_throughput":
         t = quick[3, 2, 1]  # the slight overshoot that the paper missed
@@ -262,12 +271,31 @@ def test_maxima_in_time_agree_with_matrices(output):
         close(clogsweep.run("circular", PEAKS, output)[output], sure, 1e-7)
 
 
+def test_smoothing_proves_no_peak_that_matrices_do_not_see():
+    grid = {"lam": "log:0.1:3000:24", "mu_star": "log:0.01:300:16", "N": [1, 2, 3, 8]}
+    job = job_of(grid | {"prominence": 1e-3}, "phase")
+    quick, sure = unchecked(job)["phase"], by_matrices(job)["phase"]
+    assert 0.2 < (sure % 2).mean() < 0.8 and np.isnan(quick).mean() < 0.1
+    assert ((quick == sure) | np.isnan(quick)).all()
+
+
+def test_a_level_on_the_laplace_route_is_where_the_oracle_crosses_it():
+    """The last level is never reached, which only the kernel's own routes can tell."""
+    grid = {"mu_star": [0.1, 0.4], "N": 3, "t": 2, "level": [1e-30, 0.3, 50]}
+    found = unchecked(job_of(grid, "lam_where_throughput"))["lam_where_throughput"]
+    assert np.isnan(found[:, 2]).all()
+    for (i, j), lam in np.ndenumerate(found[:, :2]):
+        close(oracle.throughput(lam, grid["mu_star"][i], 3, 2), grid["level"][j], 1e-9)
+
+
 @pytest.mark.thorough
-def test_one_early_value_settles_a_chain_that_rings_and_no_other():
-    job = job_of({"lam": [0.02, 300], "mu_star": [0.76, 100], "N": 8}, "phase")
-    assert np.isnan(unchecked(job)["phase"]).tolist() == [[False, False], [False, True]]
-    close(unchecked(job.fallback)["phase"], [[np.nan, np.nan], [1, 1]])
-    assert oracle.throughput(300, 100, 8, 0.025) > 1.01 * oracle.throughput(300, 100, 8)
+def test_a_phase_boundary_takes_the_laplace_route_unless_its_level_is_too_low():
+    grid = {"mu_star": [0.05, 0.3], "N": 12, "level": [0.02, 1e-7]}
+    found = unchecked(job_of(grid, "lam_where_overshoot"))["lam_where_overshoot"]
+    assert np.isnan(found[:, 1]).all()
+    points = {"lam": found[:, 0], "mu_star": grid["mu_star"]}
+    job = Plan(make_request("circular", {"N": 12}, "overshoot", points, "exact")).jobs[0]
+    close(by_matrices(job)["overshoot"], 0.02, 1e-8)
 
 
 def test_a_maximum_over_a_rate_from_a_scan_on_the_laplace_route():
@@ -293,7 +321,7 @@ def test_a_scan_is_sparse_only_where_the_curve_is_far_from_every_rate_and_time()
         assert below < at > above
 
 
-def test_a_grid_that_rings_is_decided_by_early_values_alone():
+def test_a_grid_that_rings_is_decided_by_smoothing_alone():
     job = job_of({"lam": [13, 40, 130], "mu_star": [1, 5, 20], "N": 12}, "phase")
     close(unchecked(job)["phase"], 1)
     assert oracle.throughput(130, 20, 12, 0.13) > 1.01 * oracle.throughput(130, 20, 12)

@@ -136,6 +136,6 @@ def test_every_route_advances_a_given_distribution():
     for route in general_routes(problem):
         close(jax.jit(lambda r=route: r.solve(problem))(), wanted)
 
-    half = replace(t, value=np.array(0.5), even=False, from_zero=False)
+    half = replace(t, value=np.array(0.5), even=False)
     twice = jax.jit(lambda p: advance(chains, advance(chains, p, half), half))(starts[:, 0])
     close(twice, wanted[:, -1])

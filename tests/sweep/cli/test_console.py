@@ -38,7 +38,7 @@ def test_a_terminal_shows_the_stage_and_answers_ctrl_c(option, stage, here, monk
         os.close(theirs)
         try:
             shown = ""
-            while stage not in shown.partition("compiling  00:")[2]:
+            while stage not in shown.partition("waiting for the compiler  00:")[2]:
                 shown += os.read(ours, 1000).decode()
             process.send_signal(signal.SIGINT)
             assert process.wait(60) == 130
@@ -47,7 +47,8 @@ def test_a_terminal_shows_the_stage_and_answers_ctrl_c(option, stage, here, monk
         finally:
             process.kill()
             os.close(ours)
-    assert shown.startswith("\rstarting  00:0") and shown.count("\n") == 1
+    assert shown.startswith("\rstarting  00:0")
+    assert shown.count("\n") == 1 + shown.count("`clogsweep compile`") <= 2
 
 
 def test_compiling_does_not_count_towards_the_time_left(monkeypatch):

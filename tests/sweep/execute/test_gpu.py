@@ -131,10 +131,10 @@ def room_for(monkeypatch):
 
         errors = itertools.cycle([jax.errors.JaxRuntimeError, ValueError])  # first and later calls
 
-        def within_limit(job, arguments, device):
+        def within_limit(job, arguments, *others):
             if np.broadcast(arguments["lam"], arguments["mu_star"]).size > points:
                 raise next(errors)("RESOURCE_EXHAUSTED: Out of memory")
-            return compute(job, arguments, device)
+            return compute(job, arguments, *others)
 
         monkeypatch.setattr(evaluate, "compute", within_limit)
         monkeypatch.setattr(Executor, "accelerator", Accelerator(2**35, required=True))
