@@ -41,9 +41,7 @@ def examples(page):
         for page in filter(examples, PAGES)
     ],
 )
-def test_examples_run_and_their_assertions_hold(page, here, request):
-    if page == "schedules.md":  # whose optimum over twelve stages compiles for a minute
-        request.getfixturevalue("unoptimised")
+def test_examples_run_and_their_assertions_hold(page, here):
     mpl.use("agg")
     exec(compile("\n".join(examples(page)), page, "exec"), {})
 
@@ -68,6 +66,7 @@ STUDIES = {
     "blockage": "grid.N=2 outputs=[burst_mean] dry_run=true",
     "flushing": "grid.t_open=1 outputs=[throughput] dry_run=true",
     "scaling": "grid.N=2 outputs=[width] dry_run=true",
+    "tradeoff": "grid.N=2 grid.limit=0.1 dry_run=true",
     "design": "grid.N=2 grid.price=4 dry_run=true",
 }
 

@@ -60,6 +60,7 @@ class Label:
     strength: str | None = None  # for a category, the output that gives the size of the effect
     companions: tuple[str, ...] = ()  # outputs that a sweep always gives along with this one
     axes: Mapping[str, int] = field(default_factory=dict)  # trailing ones, other than `state`
+    ticks: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # the names along those
     attrs: Mapping[str, Any] = field(default_factory=dict)  # further ones, for a Dataset
 
 

@@ -61,9 +61,9 @@ def processor() -> str:
 
 
 @functools.cache
-def _other_libraries() -> str:
-    # SciPy orders the states of a large chain, and optax is traced into an optimum.
-    return str([importlib.metadata.version(name) for name in ("scipy", "optax")])
+def _scipy() -> str:
+    """It orders the states of a large chain."""
+    return importlib.metadata.version("scipy")
 
 
 def describe(device: Any) -> list[str]:
@@ -72,5 +72,5 @@ def describe(device: Any) -> list[str]:
     flags = os.environ.get("XLA_FLAGS", "")
     versions = f"{sys.version} {jax.__version__} {jaxlib.__version__} {np.__version__}"
     hardware = f"{device.client.platform_version} {device.device_kind} {device.id}"
-    software = [_source(), versions, _other_libraries(), str(sorted(settings.items())), flags]
+    software = [_source(), versions, _scipy(), str(sorted(settings.items())), flags]
     return [*software, processor(), hardware]

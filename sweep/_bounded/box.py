@@ -1,11 +1,10 @@
 """The bounds of a search, and the unit box that stands for them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jax import lax
 
 from .._input import axes, parse
 from ..kernels._core.parameters import JUST_ABOVE_ZERO, Parameter
@@ -14,29 +13,98 @@ from ..kernels._core.parameters import JUST_ABOVE_ZERO, Parameter
 # of 1 if that is less. That is as far as a maximum is sought below the middle of its range.
 _SMALLEST_SHARE = 1e-12
 
-_BITS = 53  # of a float
+
+class _Logarithmic(NamedTuple):
+    """For bounds of one sign. Each scale rises from `low` at u = 0 to `high` at u = 1."""
+
+    low: float
+    high: float
+
+    @property
+    def _e_folds(self) -> float:
+        return math.log(self.high) - math.log(self.low)
+
+    def value(self, u: np.ndarray) -> np.ndarray:
+        return np.exp(math.log(self.low) + u * self._e_folds)
+
+    def slope(self, u: np.ndarray) -> np.ndarray:
+        return self._e_folds * self.value(u)
+
+    def place(self, x: np.ndarray) -> np.ndarray:
+        return (np.log(x) - math.log(self.low)) / self._e_folds
 
 
-def _from_zero(u: Any, high: float, xp: Any) -> Any:
-    """Logarithmic for u below 1/2 and linear above, since a rate may be of any size below high."""
-    e_folds = math.log(max(high, 1) / _SMALLEST_SHARE)
+class _FromZero(NamedTuple):
+    """Logarithmic for u below 1/2 and linear above, since a rate may be of any size below high.
 
-    def softplus(u: Any, xp: Any) -> Any:
-        return xp.log1p(math.exp(-e_folds) * xp.expm1(2 * e_folds * u))
+    With E e-folds, x is in proportion to log(1 + exp(-E) (exp(2Eu) - 1)).
+    """
 
-    return high * (softplus(u, xp) / softplus(1, math))
+    low: float
+    high: float
+
+    @property
+    def _e_folds(self) -> float:
+        return math.log(max(self.high, 1) / _SMALLEST_SHARE)
+
+    def _inner(self, u: Any) -> np.ndarray:
+        return math.exp(-self._e_folds) * np.expm1(2 * self._e_folds * u)
+
+    def value(self, u: np.ndarray) -> np.ndarray:
+        return self.low + self.high * (np.log1p(self._inner(u)) / np.log1p(self._inner(1)))
+
+    def slope(self, u: np.ndarray) -> np.ndarray:
+        inner = self._inner(u)
+        rise = 2 * self._e_folds * (inner + math.exp(-self._e_folds)) / (1 + inner)
+        return self.high * rise / np.log1p(self._inner(1))
+
+    def place(self, x: np.ndarray) -> np.ndarray:
+        inner = np.expm1((x - self.low) / self.high * np.log1p(self._inner(1)))
+        return np.log1p(inner * math.exp(self._e_folds)) / (2 * self._e_folds)
 
 
-def _stretch(u: Any, low: float, high: float, xp: Any) -> Any:
-    """Rises from low at u = 0 to high at u = 1, with room for every order of magnitude between."""
+class _AcrossZero(NamedTuple):
+    """Linear up to about 1, and logarithmic beyond."""
+
+    low: float
+    high: float
+
+    def _angle(self, u: np.ndarray) -> np.ndarray:
+        return (1 - u) * math.asinh(self.low) + u * math.asinh(self.high)
+
+    def value(self, u: np.ndarray) -> np.ndarray:
+        return np.sinh(self._angle(u))
+
+    def slope(self, u: np.ndarray) -> np.ndarray:
+        return np.cosh(self._angle(u)) * (math.asinh(self.high) - math.asinh(self.low))
+
+    def place(self, x: np.ndarray) -> np.ndarray:
+        return (np.arcsinh(x) - math.asinh(self.low)) / (
+            math.asinh(self.high) - math.asinh(self.low)
+        )
+
+
+class _Mirrored(NamedTuple):
+    """For bounds of which neither is positive."""
+
+    scale: Any
+
+    def value(self, u: np.ndarray) -> np.ndarray:
+        return -self.scale.value(1 - u)
+
+    def slope(self, u: np.ndarray) -> np.ndarray:
+        return self.scale.slope(1 - u)
+
+    def place(self, x: np.ndarray) -> np.ndarray:
+        return 1 - self.scale.place(-x)
+
+
+def _scale(low: float, high: float) -> Any:
     if low in (0, JUST_ABOVE_ZERO):
-        return low + _from_zero(u, high, xp)
+        return _FromZero(low, high)
     if low > 0:
-        return xp.exp(math.log(low) + u * (math.log(high) - math.log(low)))
-    if high <= 0:
-        return -_stretch(1 - u, -high, -low, xp)
-    # Across 0 the scale is linear up to about 1, and logarithmic beyond.
-    return xp.sinh((1 - u) * math.asinh(low) + u * math.asinh(high))
+        return _Logarithmic(low, high)
+    return _Mirrored(_scale(-high, -low)) if high <= 0 else _AcrossZero(low, high)
 
 
 class Box(NamedTuple):
@@ -47,12 +115,22 @@ class Box(NamedTuple):
     high: tuple[float, ...]
 
     @classmethod
-    def read(cls, over: Any, rules: Mapping[str, Parameter], grid: list[Any], of: str) -> Self:
-        """`grid` has the keys that are given values, and `of` names what has the parameters."""
+    def read(
+        cls,
+        over: Any,
+        rules: Mapping[str, Parameter],
+        grid: list[Any],
+        of: str,
+        whole: bool = False,
+    ) -> Self:
+        """`grid` has the keys that are given values, and `of` names what has the parameters.
+
+        They may be `whole` numbers only if that is true.
+        """
         bounds = {}
         for key, given in parse.keyed(over, rules, f"parameter of {of}", "over").items():
             ends = axes.parse(given, f"over.{key}")
-            if rules[key].whole:
+            if rules[key].whole and not whole:
                 reason = f" ({rules[key].reason})" if rules[key].reason else ""
                 raise ValueError(
                     f"over must name real parameters, got the whole number {key}{reason}"
@@ -73,40 +151,37 @@ class Box(NamedTuple):
     def bounds(self) -> dict[str, tuple[float, float]]:
         return {name: (low, high) for name, low, high in zip(*self, strict=True)}
 
+    def only(self, names: Collection[str]) -> "Box":
+        kept = [i for i, name in enumerate(self.names) if name in names]
+        return Box(*(tuple(field[i] for i in kept) for field in self))  # type: ignore[arg-type]
+
     def named(self, values: Any) -> dict[str, Any]:
         return dict(zip(self.names, values, strict=True))
 
-    def _stretched(self, unit: Any, xp: Any) -> Any:
-        each = zip(unit, self.low, self.high, strict=True)
-        return xp.stack([_stretch(u, low, high, xp) for u, low, high in each])
+    def _each(self, method: str, given: Any) -> np.ndarray:
+        """Apply each parameter's scale along the last axis."""
+        given = np.asarray(given, float)
+        found = np.empty_like(given)
+        for axis, scale in enumerate(map(_scale, self.low, self.high)):
+            found[..., axis] = getattr(scale, method)(given[..., axis])
+        return found
 
-    def values(self, unit: Any, xp: Any = np) -> Any:
-        """The parameters at a place in the unit box. Its faces give the bounds to the last bit."""
-        low, high, x = np.array(self.low), np.array(self.high), self._stretched(unit, xp)
-        exact = xp.where(unit == 0, low, xp.where(unit == 1, high, xp.clip(x, low, high)))
-        return exact if xp is np else lax.stop_gradient(exact) + (x - lax.stop_gradient(x))
+    def values(self, unit: Any) -> np.ndarray:
+        """The parameters at places in the unit box. Its faces give the bounds to the last bit."""
+        x = np.clip(self._each("value", unit), self.low, self.high)
+        return np.where(unit == 0, self.low, np.where(unit == 1, self.high, x))
 
-    def place(self, values: Any, xp: Any = np) -> Any:
-        """The inverse of `values`, by bisection down to the last bit."""
-
-        def halve(_: int, ends: tuple[Any, Any]) -> tuple[Any, Any]:
-            low, high = ends
-            middle = (low + high) / 2
-            is_below = self._stretched(middle, xp) < values
-            return xp.where(is_below, middle, low), xp.where(is_below, high, middle)
-
-        ends = xp.zeros(len(values)), xp.ones(len(values))
-        if xp is np:
-            for turn in range(_BITS):
-                ends = halve(turn, ends)
-        else:
-            ends = lax.fori_loop(0, _BITS, halve, ends)
-        return (ends[0] + ends[1]) / 2
+    def place(self, x: Any) -> np.ndarray:
+        """The inverse of `values`."""
+        unit = np.clip(self._each("place", x), 0, 1)
+        return np.where(x == np.array(self.low), 0.0, np.where(x == np.array(self.high), 1.0, unit))
 
     def slopes(self, unit: np.ndarray) -> np.ndarray:
-        """The derivatives of `values`, by a complex step (Squire and Trapp 1998)."""
-        step = 1e-20  # its square is lost in rounding
-        return self._stretched(unit + 1j * step, np).imag / step
+        """The derivatives of `values`."""
+        return self._each("slope", unit)
+
+    def is_on_bound(self, x: np.ndarray) -> np.ndarray:
+        return (x == self.low) | (x == self.high)
 
 
 def spread(count: int, dims: int) -> np.ndarray:

@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     ON_BOUND = 1
     NOT_CONVERGED = 2
     NOT_IDENTIFIABLE = 3  # only a fit can tell
+    INFEASIBLE = 4  # only under constraints
 
     @classmethod
     def names(cls, last: "Status") -> tuple[str, ...]:
@@ -58,7 +59,8 @@ def with_chosen(
 class Problem(abc.ABC):
     """`declared` has the parameters of the search, and those of the grid that it depends on."""
 
-    runs_on_host = False
+    # Whether "there is none" is an answer, as it is where nothing is feasible.
+    may_be_absent = False
 
     def __init__(self, declared: Mapping[str, inspect.Parameter], search: Search) -> None:
         self.declared, self.rules = declared, rules_of(declared)
@@ -92,10 +94,6 @@ class Problem(abc.ABC):
                 errors.append(error)
         raise errors[0]
 
-    def key(self, arguments: Arguments) -> str | None:
-        """As for a kernel. It is needed only if the solver is compiled."""
-        return None
-
     def kernels(self, outputs: Mapping[str, Label]) -> list[Kernel]:
         return [Solution(self, name, label, tuple(outputs)) for name, label in outputs.items()]
 
@@ -109,26 +107,30 @@ class Solution(Kernel):
     label: Label
     outputs: tuple[str, ...]
 
+    runs_on_host = True
     takes_blocks = False
 
     @lazy
     def signature(self) -> inspect.Signature:
         declared = self.problem.declared
-        return signature_of(p for key, p in declared.items() if key not in self.problem.box.names)
+        return signature_of(
+            p for key, p in declared.items() if key not in self.problem.search.box.names
+        )
 
     @lazy
     def provides(self) -> tuple[str, ...]:
         return self.name, *(other for other in self.outputs if other != self.name)
 
     @lazy
-    def runs_on_host(self) -> bool:
-        return self.problem.runs_on_host
+    def may_be_absent(self) -> bool:
+        return self.problem.may_be_absent
 
     def compute(self, arguments: Arguments) -> Values:
         return self.problem.solve(arguments)
 
     def key(self, arguments: Arguments) -> str | None:
-        return self.problem.key(arguments)
+        """The solver is not compiled."""
+        return None
 
     def check(self, arguments: Arguments) -> None:
         self.problem.check(arguments)

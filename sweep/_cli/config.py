@@ -63,6 +63,14 @@ def _alternatives(formula: str, multirun: bool) -> list[str]:
     return "".join(marked).split("\0") if multirun else [formula]
 
 
+def _quoted_constraints(value: str, multirun: bool) -> str:
+    """A list of them in square brackets, or one for each job."""
+    listed = re.fullmatch(r"\s*\[(.*)\]\s*", value)
+    each = _alternatives(listed[1], multirun=True) if listed else _alternatives(value, multirun)
+    quoted = ",".join(_quote(text.strip()) for text in each if text.strip())
+    return f"[{quoted}]" if listed else quoted
+
+
 def _check_launcher(name: str) -> None:
     if name.startswith(("joblib", "submitit")):
         plugin = f"hydra_plugins.hydra_{name.split('_')[0]}_launcher"
@@ -112,6 +120,8 @@ def _override(word: str, multirun: bool, parameters: Collection[str]) -> Overrid
     elif key == "optimize.objective" or (top == "define" and rest):
         is_weights = value.lstrip().startswith("{")
         value = value if is_weights else ",".join(map(_quote, _alternatives(value, multirun)))
+    elif key == "optimize.subject_to" and value.strip() != "null":
+        value = _quoted_constraints(value, multirun)
     elif key in _PATHS and not (top == "schedule" and value.lstrip().startswith(("[", "{"))):
         several = multirun and "://" not in value and not Path(value).exists()
         value = ",".join(map(_quote, value.split(",") if several else [value]))

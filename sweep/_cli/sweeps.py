@@ -24,7 +24,7 @@ from .commands import picture_path
 from .config import Invocation, Settings
 from .naming import store_path
 
-_OPTIMIZE = ("objective", "over", "minimize", "starts", "steps")
+_OPTIMIZE = ("objective", "over", "minimize", "starts", "steps", "subject_to", "outputs")
 
 
 def launch(file: Path | None, overrides: list[str], multirun: bool) -> None:
@@ -56,13 +56,14 @@ def _source(settings: Settings) -> Any:
 def _request(source: Any, settings: Settings) -> Request:
     outputs, get = settings.get("outputs"), settings.get
     if "optimize" in settings:
-        from .._optimize.problem import Optimization
+        from .._optimize.request import Optimization
 
         given = parse.keyed(settings["optimize"], _OPTIMIZE, "optimize key", "optimize")
-        if outputs is not None:
-            raise ValueError(f"outputs must be left out with optimize, got {parse.brief(outputs)}")
-        given = {"objective": None, "over": {}} | given
-        source = Optimization(source, grid=get("grid"), **given)
+        if outputs is not None and "outputs" in given:
+            raise ValueError("outputs must be given once, got both outputs and optimize.outputs")
+        given = {"objective": None, "over": {}, "outputs": outputs} | given
+        has_points = get("points") is not None
+        source = Optimization(source, grid=get("grid"), has_points=has_points, **given)
         outputs = source.outputs
     scalars = {"seed": get("seed"), "samples": get("samples")}
     method = get("method", "exact")
@@ -136,8 +137,8 @@ def _job(invocation: Invocation, settings: Settings) -> None:
     if not dataset.data_vars:
         say(f"store   {store}")
         return None
-    points = max(math.prod(output.shape) for output in dataset.values())
+    points = max(math.prod(job.shape + job.states) for job in plan.jobs)
     say(f"{store}: {parse.counted(points, 'point')}, {time.perf_counter() - start:.1f} s")
     if points == 1:
-        say("\n".join(f"{name} = {output.item()!r}" for name, output in dataset.items()))
+        say("\n".join(f"{name} = {output.values.tolist()!r}" for name, output in dataset.items()))
     return _draw(dataset, None if "optimize" in settings else source, store, pictures)

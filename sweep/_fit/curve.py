@@ -5,21 +5,17 @@ import math
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._bounded.box import Box
 from .._bounded.problem import with_chosen
-from .._execute.compiling import ONE_CORE, waiting_for_the_compiler, without_capacity
+from .._bounded.slopes import slopes_program
+from .._execute.compiling import without_capacity
 from .._plan.blocks import needs_capacity, rounded_up
 from .._plan.choosing import COMPILATION
 from ..kernels._core.autodiff import Arguments, shape_of
 from ..kernels._core.kernel import Kernel
-from ..kernels._core.memory import kept_with_first_argument
 from ..kernels._core.parameters import Count, Times
-from ..kernels._core.program import Program
 
 # The rows of one call. The first number holds a likelihood's condensed term, and outweighs the cost
 # of calling. The second is for a few rows that each have a chain of their own.
@@ -30,21 +26,6 @@ _SHARING = 8
 
 # The evaluations in a typical fit, and the nanoseconds that a call costs by itself.
 _EVALUATIONS, _CALL = 500, 2e4
-
-
-@kept_with_first_argument(most=8)
-def program(kernel: Kernel, names: tuple[str, ...]) -> Program:
-    """From the values of the parameters named, and the other arguments: the Jacobian and values."""
-
-    def values(x: Array, arguments: Arguments) -> tuple[Array, Array]:
-        chosen = dict(zip(names, x, strict=True))
-        y = jnp.ravel(kernel.value(with_chosen(kernel.parameters, arguments, chosen)))
-        return y, y
-
-    def key(_: Array, arguments: Arguments) -> str | None:
-        return kernel.program_key(f"the values and slopes by {names}", arguments)
-
-    return Program(jax.jacfwd(values, has_aux=True), key, ONE_CORE, waiting_for_the_compiler)
 
 
 def distinct(columns: Mapping[str, np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -150,7 +131,7 @@ class Prediction:
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values [row], and the Jacobian [row, parameter]."""
-        compiled = program(self.kernel, self.box.names)
+        compiled = slopes_program(self.kernel, self.box.names)
         results = [compiled(x, call.arguments) for call in self._calls]  # which run meanwhile
         values, slopes = np.empty(self._count), np.empty((self._count, x.size))
         for (rows, _), found in zip(self._calls, results, strict=True):

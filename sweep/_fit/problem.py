@@ -30,8 +30,6 @@ def estimate_names(sought: Sequence[str]) -> list[str]:
 class FitProblem(Problem):
     """`in_data` names the parameters that the data give."""
 
-    runs_on_host = True
-
     def __init__(self, base: Model, output: str, in_data: Collection[str], search: Search) -> None:
         self.base, self.kernel = base, base.kernel(output)
         declared = self.kernel.signature.parameters

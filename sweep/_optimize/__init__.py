@@ -2,18 +2,17 @@
 
 import inspect
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import xarray as xr
 
 from .._define import Defined
-from .._input import parse
 from .._run import planning, run
 from .._schedule import Schedule
 from ..kernels._chain import Chain
 from .goal import Objective
-from .problem import Optimization
+from .request import Optimization
 
 _OPTIONS = inspect.signature(run).parameters.keys() - {"outputs"}
 
@@ -25,6 +24,8 @@ def optimize(
     grid: Mapping[str, Any] | None = None,
     store: str | os.PathLike[str] | None = None,
     *,
+    subject_to: str | Sequence[str] | None = None,
+    outputs: str | Sequence[str] | None = None,
     minimize: bool = False,
     starts: int = 8,
     steps: int = 100,
@@ -37,17 +38,21 @@ def optimize(
         objective: A formula as for `define`, such as "throughput - price * mu_star", of outputs,
             parameters and further keys of the grid. Or a weighted sum of those, as in
             {"throughput": 1, "mu_star": "-price"}, where a weight is a number or a key of the grid.
-        over: The (lower, upper) bounds of each parameter to choose.
+        over: The (lower, upper) bounds of each parameter to choose. For a whole number, every value
+            between them is considered.
         grid: The other parameters, as for `run`.
         store: As for `run`.
+        subject_to: Constraints, each two formulas around <=, >= or ==, as "p_blocked <= 0.05".
+        outputs: Outputs of the model to give at the optimum.
         minimize: Seek the lowest value instead.
         starts: The number of starting points, spread over the bounds.
-        steps: The most L-BFGS steps from each start.
+        steps: The most steps from each start.
         **options: The keyword arguments of `run` that concern points, stores and execution.
 
     Returns:
         The best value of each parameter in `over`, the `objective` there, and `status`:
-            0 interior, 1 on a bound, 2 not converged.
+            0 interior, 1 on a bound, 2 not converged, 4 nothing feasible. Under constraints also
+            `slack` and `multiplier`, along the dimension `constraint`.
 
     Examples:
         >>> best = clogsweep.optimize(
@@ -57,12 +62,10 @@ def optimize(
         0.3333 0.1250
     """
     for key in options.keys() - _OPTIONS:
-        if key == "outputs":
-            raise ValueError(
-                f"outputs must be left out with optimize, got {parse.brief(options[key])}; pass "
-                "the optimum to run as points"
-            )
         raise TypeError(f"optimize() got an unexpected keyword argument {key!r}")
     with planning():
-        problem = Optimization(model, objective, over, grid, minimize, starts, steps)
+        effort, has_points = (minimize, starts, steps), options.get("points") is not None
+        problem = Optimization(
+            model, objective, over, grid, *effort, subject_to, outputs, has_points
+        )
     return run(problem, grid, problem.outputs, store, **options)  # type: ignore[arg-type]

@@ -1,6 +1,6 @@
-"""An objective as a formula: from an output's name, from text, from weights or from a function."""
+"""An objective or a side of a constraint as a formula, from text, from weights or a function."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -45,7 +45,8 @@ class Goal(NamedTuple):
     text: str | None  # unless it is a user's function
 
     @classmethod
-    def read(cls, objective: Objective, model: Model, grid: Collection[Any]) -> Self:
+    def read(cls, objective: Objective, model: Model, given: Container[Any]) -> Self:
+        """`given` has the names that get their values from the grid or from `over`."""
         body: Body
         if callable(objective):
             body, text = Function.read("objective", objective), None
@@ -55,18 +56,24 @@ class Goal(NamedTuple):
             text = body.written
         else:
             body, text = _weighted(objective, model)
+        return cls.of(body, text, model, given)
+
+    @classmethod
+    def of(cls, body: Body, text: str | None, model: Model, given: Container[Any]) -> Self:
         defaults = body.defaults if isinstance(body, Function) else {}
         names = [x.name for x in body.names if x.name not in model.parameters and not x.at]
-        extras = [x for x in names if x in grid or defaults.get(x, REQUIRED) is not REQUIRED]
+        extras = [x for x in names if x in given or defaults.get(x, REQUIRED) is not REQUIRED]
         for name in set(names) - set(extras):
             model.kernel(name)  # a name that nothing gives a value is a slip, and no new parameter
         return cls(body, extras, text)
 
     def formula(self, model: Model) -> Formula:
         parser = replace(model.parser, plain=self.extras)
-        formula = parser.formula("objective", self.body)
+        formula = parser.formula(self.body.title, self.body)
         if formula.states:
-            raise ValueError(f"objective must give one number, got {self.text} for each state")
+            raise ValueError(
+                f"{self.body.title} must give one number, got {self.text} for each state"
+            )
         return formula
 
     def digest(self, formula: Formula, grid: Mapping[str, Any], prefix: str) -> Digest:

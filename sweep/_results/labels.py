@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 COVARIANCE_DIMS = "parameter", "other_parameter"
 
+CONSTRAINT_DIM = "constraint"
+
 # Those of a likelihood's profiles, and of the shares of the states that it was fitted to.
 PROFILE_DIM, SHARE_DIMS = "profile_point", ("share_t", "share_state")
 
@@ -60,14 +62,16 @@ def coordinates(plan: Plan) -> dict[str, Coordinate]:
     found = given_coordinates(plan.request)
     for name, values in _state_labels(plan).items():
         found[name] = Coordinate((STATE,), values, described(name.replace("_", " ", 1), 0))
-    for dim, names in _fit_labels(plan.request).items():
+    for dim, names in _trailing_labels(plan.request).items():
         found[dim] = Coordinate((dim,), names, {})
     return found
 
 
-def _fit_labels(request: Request) -> dict[str, np.ndarray]:
+def _trailing_labels(request: Request) -> dict[str, np.ndarray]:
+    """Those of the dimensions that a fit or an optimum adds."""
     if not request.fit:
-        return {}
+        ticks = (x for kernel in request.kernels.values() for x in kernel.label.ticks.items())
+        return {dim: np.array(names, object) for dim, names in ticks}
     found = dict.fromkeys(COVARIANCE_DIMS, np.array(list(request.fit["over"]), object))
     for (dim, values), kind in zip(
         request.fit.get("shares", {}).items(), (float, object), strict=False
@@ -133,7 +137,7 @@ def recorded(plan: Plan) -> dict[str, Any]:
     request, asked = plan.request, resolved(plan.request)
     if request.carried or request.fit:
         asked["carried"] = {name: axes.digest(x.values) for name, x in request.carried.items()}
-    labels = _state_labels(plan) | _fit_labels(request)
+    labels = _state_labels(plan) | _trailing_labels(request)
     is_numbering = list(labels) == [STATE] and np.array_equal(
         labels[STATE], range(labels[STATE].size)
     )

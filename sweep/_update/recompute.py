@@ -38,7 +38,7 @@ def outputs_in_doubt(layout: Layout, held: Request) -> list[str]:
     if any(now.get(key) != content for key, content in recorded.items()):
         return outputs
     # A search among sizes reads the chain at whole numbers that are not in the grid.
-    return [name for name in outputs if held.kernels[name].runs_on_host and not held.fit]
+    return [name for name in outputs if held.kernels[name].runs_on_host and held.model.smooth]
 
 
 def _differing(layout: Layout, job: Job, names: list[str], device: Any) -> str | None:

@@ -27,7 +27,10 @@ def compilations():
     events = []
 
     def listen(event, duration, fun_name=None, **_):
-        if event.endswith("backend_compile_duration") and fun_name == "jit(tile)":
+        if event.endswith("backend_compile_duration") and fun_name in (
+            "jit(tile)",
+            "jit(with_slopes)",
+        ):
             events.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
@@ -73,17 +76,16 @@ def test_one_compilation_serves_every_tile_and_every_repeat(small_tiles, compila
     assert len(compilations) <= 1
 
 
-@pytest.mark.thorough
-def test_the_same_objective_is_compiled_once_and_a_changed_one_again(compilations):
+def test_an_edited_objective_is_seen_and_compiles_no_output_again(compilations):
     def best():
         def profit(throughput, lam):
             return throughput - price * lam
 
         return clogsweep.optimize("erlang", profit, {"lam": (0.1, 50)}, {"N": 1}).lam
 
-    for price, count in [(1 / 9, 1), (1 / 9, 1), (1 / 16, 2), (1 / 9, 2)]:
+    for price in (1 / 9, 1 / 16, 1 / 9):
         close(best(), price**-0.5 - 1, 1e-7)
-        assert len(compilations) == count
+    assert len(compilations) <= 1
 
 
 def test_tiles_along_time_agree_with_the_whole(monkeypatch):

@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._bounded.box import Box
+from ..._bounded.landscape import Landscape, Sample
 from ...kernels._core.offers import SINCE
 from ..edges import Edges
 from .terms import Term
@@ -18,6 +19,15 @@ _FLOOR = 1e-300
 _LOG_FLOOR = -1e9
 
 
+# A gain in the log-likelihood that moves no parameter by 1e-4 of its standard error. The second
+# figure is the rounding of a sum of logarithms, relative to itself.
+_NEGLIGIBLE, _ROUNDING = 1e-9, 1e-13
+
+# In standard errors: the step of the differences of the gradient, whose square is their error, and
+# the slope that counts as level.
+_DIFFERENCE, _LEVEL = 1e-4, 3e-4
+
+
 class Evaluation(NamedTuple):
     value: float
     gradient: np.ndarray
@@ -26,7 +36,9 @@ class Evaluation(NamedTuple):
     least: float  # the logarithm of the smallest of those chances
 
 
-class LogLikelihood:
+class LogLikelihood(Landscape):
+    """As a landscape, its cost is minus itself."""
+
     def __init__(self, terms: Sequence[Term], box: Box) -> None:
         self.terms, self.box = terms, box
         self._values = [term.values(box) for term in terms]
@@ -65,3 +77,25 @@ class LogLikelihood:
 
     def with_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         return self(x)[:2]
+
+    def sample(self, x: np.ndarray, which: np.ndarray) -> Sample:
+        value, gradient, information, is_possible, _ = map(
+            np.array, zip(*map(self, x), strict=True)
+        )
+        return Sample.unconstrained(-value, -gradient, is_possible, curvatures=information)
+
+    def negligible(self, cost: Any) -> Any:
+        return _NEGLIGIBLE + _ROUNDING * abs(cost)
+
+    def scales(self, information: np.ndarray) -> np.ndarray:
+        """Roughly the standard error that each parameter would have if the others were known."""
+        width = np.subtract(self.box.high, self.box.low)
+        found = np.fmin(1 / np.sqrt(information), width)
+        return np.where(found > 0, found, width)
+
+    def differences(self, x: np.ndarray, sample: Sample) -> np.ndarray:
+        scales = self.scales(sample.curvatures)
+        return _DIFFERENCE * np.where(x == 0, scales, np.fmin(scales, abs(x)))
+
+    def level_slopes(self, x: np.ndarray, sample: Sample) -> np.ndarray:
+        return _LEVEL / self.scales(sample.curvatures)

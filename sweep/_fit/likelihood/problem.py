@@ -75,7 +75,7 @@ class Likelihood(FitProblem):
         ends, steps = maximum.climbs(log_likelihood, self.search), self.search.steps
         x, is_highest = ends[0], False
         for _ in range(_MOST_RESTARTS):
-            best = maximum.finish(log_likelihood, x)
+            best = maximum.assess(log_likelihood, x)
             modes = maximum.other_modes(log_likelihood, best.x, ends, self.quantile**2 / 2)
             found = profiles(log_likelihood, best, modes, self.quantile, steps)
             x = max((one.highest for one in found), key=lambda x: log_likelihood(x).value)
@@ -115,7 +115,7 @@ class Likelihood(FitProblem):
 
         def agrees(x: np.ndarray) -> bool:
             exact = full(x).value
-            return abs(quick(x).value - exact) <= _AGREEMENT + maximum.negligible(exact)
+            return abs(quick(x).value - exact) <= _AGREEMENT + full.negligible(exact)
 
         # An end that is far out, at a bound, shows nothing about the sum's accuracy.
         ends = [x for one in found for x in (one.low, one.high) if quick(x).is_possible]

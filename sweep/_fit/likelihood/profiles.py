@@ -159,9 +159,10 @@ class _Tracer:
                 return end, True
             others = map(self._climbed, self._ranked(seeds, end)[:_MOST_SEEDS])
             x = max([self.solved[end][0], *others], key=lambda x: self.log_likelihood(x).value)
-            top = newton(self.log_likelihood, x, self.free & ~is_on_kink(self.log_likelihood, x))
-            if self.take(top.x) < _CORRECTION:
-                return end, top.converged or top.at_edge
+            smooth = self.free & ~is_on_kink(self.log_likelihood, x)
+            top, converged = newton(self.log_likelihood, x, smooth)
+            if self.take(top) < _CORRECTION:
+                return end, converged
             # What lies further out was climbed to in the same way, and is in doubt too.
             beyond = (x for x in list(self.solved) if (x - end) * (bound - end) > 0)
             for value in beyond:

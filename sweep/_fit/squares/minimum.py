@@ -1,26 +1,19 @@
-"""The least sum of squares within bounds, from several starts.
-
-From each start SciPy's trust-region reflective method (Branch, Coleman and Li 1999) descends in the
-unit box, where every order of magnitude is within reach. Gauss-Newton steps in the parameters
-themselves then finish. They do not depend on the width of the bounds, land exactly on a bound, and
-show whether anything is left to gain.
-"""
+"""The least sum of squares within bounds, from several starts."""
 
 import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import optimize
 
-from ..._bounded.box import Box, spread
+from ..._bounded.box import spread
+from ..._bounded.descent import descend
+from ..._bounded.landscape import Landscape, Sample
+from ..._bounded.newton import finish
 from ..._bounded.problem import Search
 from ..curve import Prediction
 from ..edges import Edges
 
 Pair = tuple[np.ndarray, np.ndarray]
-
-# A singular value this far below the largest is the error of the derivatives, which is 1e-8.
-_SINGULAR = 1e-7
 
 # A parameter has no effect if all of its range changes the values by less than a tenth of their
 # promised error.
@@ -44,7 +37,7 @@ _HUGE = 1e100
 _SCANNED = 128
 
 
-class Residuals:
+class Residuals(Landscape):
     """The model less the data, over sigma, and in units of the data's own `size`."""
 
     def __init__(self, curve: Prediction, observed: np.ndarray, sigma: np.ndarray | None) -> None:
@@ -52,7 +45,8 @@ class Residuals:
         weights = np.ones_like(observed) if sigma is None else 1 / sigma
         self.size = float(np.linalg.norm(observed * weights)) or 1.0
         self.weights = weights / self.size
-        self._at = functools.lru_cache(maxsize=2)(self._compute)
+        self.box = curve.box
+        self._at = functools.lru_cache(maxsize=4)(self._compute)
 
     def _compute(self, x: bytes) -> Pair:
         values, slopes = self.curve(np.frombuffer(x))
@@ -63,6 +57,24 @@ class Residuals:
     def __call__(self, x: np.ndarray) -> Pair:
         """The residuals and their Jacobian. They are NaN if any value or slope is missing."""
         return self._at(x.tobytes())
+
+    def sample(self, x: np.ndarray, which: np.ndarray) -> Sample:
+        residuals, jacobian = map(np.array, zip(*map(self, x), strict=True))
+        has_value = ~np.isnan(residuals).any(1)
+        residuals[~has_value], jacobian[~has_value] = 0, 0
+        cost = np.where(has_value, (residuals**2).sum(1) / 2, np.inf)
+        gradient = np.einsum("rt,rtp->rp", residuals, jacobian)
+        return Sample.unconstrained(
+            cost, gradient, has_value, residuals=residuals, jacobian=jacobian
+        )
+
+    def negligible(self, cost: np.ndarray) -> np.ndarray:
+        return _NEGLIGIBLE_GAIN * cost + _ROUNDING**2 / 2
+
+    def has_effect(self, x: np.ndarray, sample: Sample) -> np.ndarray:
+        low, high = np.array(self.box.low), np.array(self.box.high)
+        reach = np.where(low * high > 0, abs(x * np.log(high / low)), high - low)
+        return np.linalg.norm(sample.jacobian, axis=1) * reach > _NO_EFFECT
 
     def variance(self, least_squares: float) -> float:
         """That of a residual: from sigma, or else estimated from the best fit."""
@@ -78,61 +90,6 @@ def as_good(squares: float) -> float:
     return (np.sqrt(squares) + _ROUNDING) ** 2
 
 
-class Linearised(NamedTuple):
-    """The Jacobian at a place, as left @ diag(singular) @ right @ diag(norms)."""
-
-    has_effect: np.ndarray  # for each parameter
-    norms: np.ndarray
-    left: np.ndarray
-    singular: np.ndarray  # only those that are not rounding
-    right: np.ndarray
-    free: np.ndarray  # rows: the directions in which the values do not change
-
-    @classmethod
-    def at(cls, x: np.ndarray, residuals: Residuals, box: Box, held: Any = False) -> "Linearised":
-        """Parameters that are `held` count as having no effect."""
-        jacobian, low, high = residuals(x)[1], np.array(box.low), np.array(box.high)
-        reach = np.where(low * high > 0, abs(x * np.log(high / low)), high - low)
-        norms = np.linalg.norm(jacobian, axis=0)
-        has_effect = (norms * reach > _NO_EFFECT) & ~np.asarray(held)
-        jacobian, norms = jacobian * has_effect, np.where(has_effect, norms, 1.0)
-        left, singular, right = np.linalg.svd(jacobian / norms, full_matrices=False)
-        # One very precise point makes the columns look alike, though the other points part them.
-        rank = max(_rank(jacobian), _rank(jacobian / residuals.weights[:, None]))
-        return cls(has_effect, norms, left[:, :rank], singular[:rank], right[:rank], right[rank:])
-
-
-def _rank(jacobian: np.ndarray) -> int:
-    norms = np.linalg.norm(jacobian, axis=0)
-    singular = np.linalg.svd(jacobian / np.where(norms > 0, norms, 1.0), compute_uv=False)
-    return int((singular > _SINGULAR * singular[0]).sum())
-
-
-def _gauss_newton(
-    x: np.ndarray, residuals: Residuals, box: Box, held: Any
-) -> tuple[np.ndarray, float]:
-    """The best place within the bounds if the model were linear, and the gain that it promises."""
-    linear, low, high = (
-        Linearised.at(x, residuals, box, held),
-        np.array(box.low),
-        np.array(box.high),
-    )
-    removable = linear.left.T @ residuals(x)[0]
-    scale = np.linalg.norm(removable)
-    if scale == 0:
-        return x, 0.0
-    # The last rows keep the step out of the directions that make no difference.
-    matrix = np.vstack([linear.singular[:, None] * linear.right, linear.free])
-    target = np.pad(-removable / scale, (0, len(linear.free)))
-    unit = scale / linear.norms
-    found = optimize.lsq_linear(
-        matrix, target, ((low - x) / unit, (high - x) / unit), method="bvls", tol=_ROUNDING
-    )
-    sides = [found.active_mask < 0, found.active_mask > 0]
-    place = np.select(sides, [low, high], np.clip(x + found.x * unit, low, high))
-    return place, scale**2 * (1 - 2 * found.cost)
-
-
 class Minimum(NamedTuple):
     x: np.ndarray
     squares: float
@@ -140,66 +97,44 @@ class Minimum(NamedTuple):
     at_edge: bool  # the fit would gain by going where the model has no value
 
 
-def _finish(
-    x: np.ndarray, stalled: bool, residuals: Residuals, box: Box, steps: int, held: Any = False
-) -> Minimum:
-    """`stalled` says that the descent could get no further, as is so at a kink."""
-    squares = residuals.squares(x)
-    while True:
-        target, gain = _gauss_newton(x, residuals, box, held)
-        target = np.where(held, x, target)
-        is_done = gain <= _NEGLIGIBLE_GAIN * squares + _ROUNDING**2
-        if is_done:
-            # This last step matters only where it lands on a bound.
-            if steps and residuals.squares(target) <= as_good(squares):
-                x = target
-            return Minimum(x, residuals.squares(x), True, False)
-        has_value = True
-        while steps and not (target == x).all():
-            steps -= 1
-            found = residuals.squares(target)
-            if found < squares:
-                break
-            has_value, target = not np.isnan(found), x + (target - x) / 4
-        else:
-            return Minimum(x, squares, stalled or steps > 0, not has_value)
-        stalled &= found > squares * (1 - _NEGLIGIBLE_GAIN) or not has_value
-        x, squares = target, found
-
-
-def _descend(start: np.ndarray, residuals: Residuals, search: Search) -> Minimum | None:
-    """None if the model has no value at the start. Any other such place is a step too far."""
-    box, finishing = search.box, search.steps // 4
-    if np.isnan(residuals.squares(box.values(start))):
-        return None
-    found = optimize.least_squares(
-        lambda unit: residuals(box.values(unit))[0],
-        start,
-        lambda unit: residuals(box.values(unit))[1] * box.slopes(unit),
-        bounds=(0, 1),
-        ftol=_NEGLIGIBLE_GAIN,
-        xtol=_ROUNDING,
-        gtol=np.finfo(float).eps,
-        max_nfev=search.steps - finishing,
+def _finished(
+    residuals: Residuals, places: np.ndarray, steps: int, free: Any = True
+) -> list[Minimum]:
+    """Where Gauss and Newton's steps do not converge, as at a kink, differences get a say."""
+    which = np.zeros(len(places), int)
+    x, sample, converged, at_edge, *_ = finish(
+        residuals, places, which, steps, free, by_jacobian=True
     )
-    return _finish(box.values(found.x), found.status > 0, residuals, box, finishing)
+    minima = list(map(Minimum, x, 2 * sample.cost, converged | at_edge, at_edge))
+    for row in np.flatnonzero(~converged & ~at_edge):
+        again = finish(residuals, x[[row]], which[:1], steps, free)
+        is_over = again.converged[0] or again.at_edge[0]
+        minima[row] = Minimum(again.x[0], 2 * again.sample.cost[0], is_over, again.at_edge[0])
+    return minima
 
 
-def _starts_off_the_plateau(
-    best: Minimum, residuals: Residuals, search: Search
-) -> list[np.ndarray]:
-    """The most promising places at which the data depend on more parameters than at the best."""
-    box = search.box
-    count = Linearised.at(best.x, residuals, box).has_effect.sum()
-    if count == len(box.names):
+def _descended(residuals: Residuals, starts: np.ndarray, steps: int) -> list[Minimum]:
+    """From each start at which the model has a value. Any other such place is a step too far."""
+    if not starts.size:
         return []
-    promising = []
-    for unit in spread(search.starts + _SCANNED, len(box.names))[search.starts :]:
-        x = box.values(unit)
-        squares = residuals.squares(x)
-        if not np.isnan(squares) and Linearised.at(x, residuals, box).has_effect.sum() > count:
-            promising.append((squares, unit))
-    return [unit for _, unit in sorted(promising, key=lambda place: place[0])[: search.starts]]
+    x, sample, _ = descend(residuals, starts, np.zeros(len(starts), int), steps - steps // 4)
+    return _finished(residuals, x[sample.has_value], steps // 4) if sample.has_value.any() else []
+
+
+def _starts_off_the_plateau(best: Minimum, residuals: Residuals, search: Search) -> np.ndarray:
+    """The most promising places at which the data depend on more parameters than at the best."""
+
+    def tried(x: np.ndarray) -> tuple[float, int]:
+        sample = residuals.sample(x[None], np.zeros(1, int))
+        return sample.cost[0], residuals.has_effect(x[None], sample).sum()
+
+    count, places = tried(best.x)[1], np.empty((0, best.x.size))
+    if count == best.x.size:
+        return places
+    places = search.box.values(spread(search.starts + _SCANNED, best.x.size)[search.starts :])
+    costs, counts = np.array(list(map(tried, places))).T
+    order = np.argsort(costs, kind="stable")
+    return places[order[counts[order] > count][: search.starts]]
 
 
 def _across_kinks(best: Minimum, residuals: Residuals, search: Search, edges: Edges) -> Minimum:
@@ -211,13 +146,13 @@ def _across_kinks(best: Minimum, residuals: Residuals, search: Search, edges: Ed
         squares = np.nan_to_num(residuals.squares(x), nan=np.inf)
         return -squares / variance / 2, np.nan_to_num(-values @ slopes / variance)
 
-    def descend(x: np.ndarray) -> np.ndarray:
+    def by_slopes(x: np.ndarray) -> np.ndarray:
         nonlocal best
-        found = _finish(x, True, residuals, search.box, search.steps // 4, edges.is_on_one(x))
+        (found,) = _finished(residuals, x[None], search.steps // 4, ~edges.is_on_one(x))
         best = found if found.squares <= best.squares else best
         return found.x
 
-    edges.ascend(objective, descend, best.x, edges.moves_one, search.steps)  # type: ignore[arg-type]
+    edges.ascend(objective, by_slopes, best.x, edges.moves_one, search.steps)  # type: ignore[arg-type]
     return best
 
 
@@ -226,15 +161,12 @@ def best_minima(residuals: Residuals, search: Search, edges: Edges | None) -> li
 
     There is none if no start has a value.
     """
-
-    def descend(starts: list[np.ndarray]) -> list[Minimum]:
-        return list(filter(None, (_descend(start, residuals, search) for start in starts)))
-
-    minima = descend(list(spread(search.starts, len(search.box.names))))
+    starts = search.box.values(spread(search.starts, len(search.box.names)))
+    minima = _descended(residuals, starts, search.steps)
     if not minima:
         return []
     best = min(minima, key=lambda minimum: minimum.squares)
-    minima += descend(_starts_off_the_plateau(best, residuals, search))
+    minima += _descended(residuals, _starts_off_the_plateau(best, residuals, search), search.steps)
     minima.sort(key=lambda minimum: minimum.squares)
     if edges:  # the teeth between kinks are no rivals worth a word
         teeth = (_across_kinks(minimum, residuals, search, edges) for minimum in minima)

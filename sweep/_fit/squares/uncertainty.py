@@ -4,12 +4,9 @@ import numpy as np
 from scipy import special
 
 from ..._bounded.box import Box
+from ..._bounded.curvature import Curvature
 from ..findings import Finding, as_flags
-from .minimum import Linearised, Minimum, Residuals
-
-# A parameter takes part in a free direction if its share of it is above this, which is a thousand
-# times the smallest singular value that counts.
-_FREE_SHARE = 1e-4
+from .minimum import Minimum, Residuals
 
 # Two parameters trade off if they are correlated beyond this, and each error exceeds its estimate.
 _CORRELATED = 0.999
@@ -27,26 +24,30 @@ def assess(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The covariance at the first of some minima, and the findings about each parameter."""
     best = minima[0]
-    linear = Linearised.at(best.x, residuals, box)
-    is_free = abs(linear.free).max(0, initial=0) > _FREE_SHARE
-    root = linear.right / linear.singular[:, None] / linear.norms
-    freedom = residuals.observed.size - linear.singular.size
+    x = best.x[None]
+    sample = residuals.sample(x, np.zeros(1, int))
+    (has_effect,) = residuals.has_effect(x, sample)
+    curvature = Curvature.of_jacobian(sample.jacobian, residuals.weights, has_effect[None])
+    is_free = curvature.is_flat[0] | ~has_effect
+    freedom = residuals.observed.size - int(curvature.root[0].any(0).sum())
     scale = 1 / residuals.size**2 if residuals.has_sigma else best.squares / max(freedom, 1)
     has_no_scale = not residuals.has_sigma and freedom == 0
-    covariance = np.where(is_free | is_free[:, None] | has_no_scale, np.inf, root.T @ root * scale)
+    covariance = np.where(
+        is_free | is_free[:, None] | has_no_scale, np.inf, curvature.covariance[0] * scale
+    )
 
     errors = np.sqrt(covariance.diagonal())
     is_vague = errors > abs(best.x)
     are_correlated = abs(covariance / errors / errors[:, None]) > _CORRELATED
     trades_off = is_free | ((are_correlated & is_vague & is_vague[:, None]).sum(0) > 1)
     distance = np.max([abs(other.x - best.x) * other.converged for other in minima], 0)
-    resolution = np.max([errors, _SAME_PLACE * abs(best.x), _SAME_VALUES / linear.norms], 0)
+    resolution = np.max([errors, _SAME_PLACE * abs(best.x), _SAME_VALUES / curvature.norms[0]], 0)
     affected = {
         Finding.NOT_CONVERGED: not best.converged,
-        Finding.NO_EFFECT: ~linear.has_effect,
-        Finding.TRADES_OFF: trades_off & linear.has_effect,
+        Finding.NO_EFFECT: ~has_effect,
+        Finding.TRADES_OFF: trades_off & has_effect,
         Finding.OTHER_MINIMA: ~trades_off & (distance > resolution),
-        Finding.ON_BOUND: (best.x == box.low) | (best.x == box.high),
+        Finding.ON_BOUND: box.is_on_bound(best.x),
         Finding.AT_EDGE_OF_MODEL: best.at_edge,
         Finding.NO_DEGREE_OF_FREEDOM: ~trades_off & has_no_scale,
         Finding.ON_KINK: on_kink,

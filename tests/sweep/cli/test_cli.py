@@ -150,6 +150,7 @@ SMALL = {
     "phase_atlas": ["grid.N=[2]", "grid.lam=log:0.1:10:12", "grid.mu_star=lin:0.05:0.6:12"],
     "coupling": ["grid.N=2", "grid.lam=log:0.1:1000:12", "grid.mu_star=[0.1,0.3]"],
     "design": ["grid.N=2", "grid.price=[3,30]"],
+    "tradeoff": ["grid.N=2", "grid.limit=[0.1,0.9]"],
     "blockage": ["grid.N=[2]", "grid.t=[1,2]", "grid.particles=int:0:30"],
     "stopping_time": ["grid.lam=[0.1,1]", "grid.t=[1.5,2]"],
     "scaling": [
@@ -169,7 +170,7 @@ SMALL = {
 def test_every_study_runs_and_is_drawn(study, cli, here, unoptimised):
     out = cli(f"study={study}", *SMALL[study], "store=s.zarr")
     assert (here / "s.png").stat().st_size > 10_000
-    pictures = {"blockage": 2, "design": 3, "flushing": 2, "scaling": 2}
+    pictures = {"blockage": 2, "design": 3, "flushing": 2, "scaling": 2, "tradeoff": 2}
     assert out.count(".png") == pictures.get(study, 1)
     result = clogsweep.open("s.zarr")
     if "phase" in result:

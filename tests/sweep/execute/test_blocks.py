@@ -34,7 +34,7 @@ def test_other_shapes_orders_and_capacities_compile_nothing(compilations):
             close(
                 corner, oracle.throughput(*(corner[k].item() for k in ("lam", "mu_star", "N", "t")))
             )
-    assert len(compilations) == 1
+    assert [x["fun_name"] for x in compilations].count("jit(tile)") == 1
 
 
 def test_a_grid_with_the_long_run_among_its_times_takes_the_programs_of_both(compilations):
@@ -108,7 +108,7 @@ def test_every_kind_of_block_keeps_the_promise(t, monkeypatch):
         monkeypatch.setattr(choosing, "COMPILATION", math.inf)
         results.append(run("circular", grid).throughput)
         close(results[-1], results[0])
-    corners = results[0].isel(dict.fromkeys(results[0].dims, [0, -1]))
+    corners = results[0].isel({dim: [0, -1] for dim in results[0].dims})
     for point, *_ in each_point(corners, *corners.dims):
         close(point, oracle.throughput(*(point[k].item() for k in ("lam", "mu_star", "N", "t"))))
 

@@ -12,7 +12,8 @@ import clogsweep
 from clogsweep import Chain, run
 from clogsweep._execute import tasks
 
-pytestmark = pytest.mark.usefixtures("small_tiles", "here")
+# Workers compile as they do for users, and their digits are compared with this process's.
+pytestmark = [pytest.mark.usefixtures("small_tiles", "here"), pytest.mark.optimised]
 
 GRID = {"lam": "lin:1:8:60", "mu_star": [0.1, 0.2, 0.3, 0.4], "N": 2}
 
@@ -55,6 +56,14 @@ def test_formulas_reach_the_workers(client):
     model = clogsweep.define("erlang", lam=lambda rho, N: rho * N, odds="1 / p_blocked - 1")
     found = run(model, {"rho": "lin:1:2:30", "N": 1}, "odds", executor=client)
     assert abs(found.odds * found.rho - 1).max() < 1e-14
+
+
+def test_a_constrained_optimum_reaches_the_workers(client):
+    grid, keys = {"N": 1, "limit": "lin:0.1:0.9:20"}, {"subject_to": "p_blocked <= limit"}
+    best = clogsweep.optimize(
+        "erlang", "throughput", {"lam": (0, 99)}, grid, **keys, executor=client
+    )
+    assert abs(best.objective / best.limit - 1).max() < 1e-9
 
 
 @pytest.mark.thorough

@@ -1,14 +1,11 @@
 import math
 
-import jax
-import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
 from oracle import close, each_point, steady_throughput
 
 from clogsweep import Chain, optimize
-from clogsweep._optimize.ascent import maximise
 
 
 def test_matches_the_closed_form_and_reports_bounds(tmp_path):
@@ -36,7 +33,6 @@ def test_several_starts_find_the_deeper_of_two_wells():
     assert result.status.values.tolist() == [0, 0, 1]
 
 
-@pytest.mark.thorough
 def test_a_narrow_optimum_in_a_corner():
     price, over = np.linspace(3.4, 4.1, 8), {"lam": (0.001, 100), "mu_star": (1e-6, 1)}
     objective = {"throughput": 1, "mu_star": "-price"}
@@ -44,7 +40,6 @@ def test_a_narrow_optimum_in_a_corner():
     close(result.objective, float(steady_throughput(100, 1, 5)) - price)
 
 
-@pytest.mark.thorough
 def test_too_few_steps_are_reported():
     result = optimize(
         "circular", "throughput", {"lam": (0.01, 30)}, {"mu_star": 0.1, "N": 2}, starts=1, steps=1
@@ -58,7 +53,7 @@ def test_too_few_steps_are_reported():
         ("thruput", {"lam": (1, 2)}, "did you mean 'throughput'"),
         ("throughput", {"lam": (2, 1)}, r"over.lam must be finite bounds"),
         ("throughput", {"lam": (-1, 1)}, "over.lam must be at least 0, got -1"),
-        ("throughput", {"N": (1, 2)}, "got the whole number N"),
+        ("throughput", {"initial": (0.5, 2)}, "over.initial must be a whole number"),
         ("throughput", {"mu_star": (1, 2)}, "both over and the grid"),
         ("throughput", {"mu": (1, 2)}, "needs lam in the grid"),
         ("probability", {"lam": (1, 2)}, r"one number, got probability for each state"),
@@ -70,7 +65,6 @@ def test_mistakes(objective, over, message):
         optimize("circular", objective, over, {"mu_star": 0.1, "N": 2})
 
 
-@pytest.mark.thorough
 def test_erlang_loads_beside_a_plateau_at_any_scale():
     def miss(p_blocked, target, scale):
         return scale * (p_blocked - target) ** 2
@@ -86,29 +80,23 @@ def test_erlang_loads_beside_a_plateau_at_any_scale():
 
 
 SHAPES = {  # each with the place of its maximum, or NaN, and the status
-    "kink": (lambda x: -abs(x - 0.3), 0.3, 0),
-    "quartic": (lambda x: -((x - 0.3) ** 4), 0.3, 0),
-    "offset": (lambda x: 1e12 - (x - 0.3) ** 2, 0.3, 0),
-    "narrow": (lambda x: jnp.exp(-1e4 * (x - 0.3137) ** 2), 0.3137, 0),
-    "undefined in part": (lambda x: jnp.sqrt(x) - x, 0.25, 0),
-    "inflection": (lambda x: x**3, 2, 1),
-    "saturating": (lambda x: jnp.tanh(100 * x), 2, 1),
-    "unseen needle": (lambda x: jnp.exp(-1e12 * (x - 0.3137) ** 2), math.nan, 2),
+    "kink": ("-abs(x - 0.3)", 0.3, 0),
+    "quartic": ("-(x - 0.3)**4", 0.3, 0),
+    "offset": ("1e12 - (x - 0.3)**2", 0.3, 0),
+    "narrow": ("exp(-1e4 * (x - 0.3137)**2)", 0.3137, 0),
+    "undefined in part": ("sqrt(x) - x", 0.25, 0),
+    "inflection": ("x**3", 2, 1),
+    "saturating": ("1 - exp(-100 * x)", 2, 1),
+    "unseen needle": ("exp(-1e12 * (x - 0.3137)**2)", math.nan, 2),
 }
 
 
-@pytest.mark.thorough
-def test_the_status_does_not_depend_on_the_shape(x64):
-    functions, places, statuses = zip(*SHAPES.values(), strict=True)
-
-    @jax.jit
-    def solve(shape):
-        return maximise(lambda u: jax.lax.switch(shape, functions, 4 * u[0] - 2), 1, 8, 100)
-
-    for shape, (place, status) in enumerate(zip(places, statuses, strict=True)):
-        unit, _, found = solve(shape)
-        assert found == status, list(SHAPES)[shape]
-        close(4 * unit[0] - 2 if status < 2 else math.nan, place, 1e-7)
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_status_does_not_depend_on_the_shape(shape):
+    objective, place, status = SHAPES[shape]
+    best = optimize("erlang", objective, {"x": (-2, 2)})
+    assert best.status == status
+    close(best.x if status < 2 else math.nan, place, 1e-7)
 
 
 def test_a_steep_ridge_is_climbed_or_not_called_converged():
@@ -117,8 +105,3 @@ def test_a_steep_ridge_is_climbed_or_not_called_converged():
 
     best = optimize("circular", ridge, {"lam": (0.1, 10), "mu_star": (0.01, 10)})
     assert best.status == 2 or abs(best.lam - 1) < 1e-6
-
-
-def test_outputs_are_refused_by_name():
-    with pytest.raises(ValueError, match="outputs must be left out with optimize"):
-        optimize("erlang", "throughput", {"lam": (1, 2)}, {"N": 1}, outputs="p_blocked")

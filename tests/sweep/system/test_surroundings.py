@@ -13,7 +13,7 @@ from oracle import close
 
 from clogsweep import Chain, run
 from clogsweep._execute import devices
-from clogsweep._optimize.problem import Optimization
+from clogsweep._optimize.request import Optimization
 from clogsweep._request import make_request
 from clogsweep._store.local import LocalFolder
 from clogsweep._system import machine
