@@ -15,6 +15,7 @@ from pathlib import Path
 
 import accuracy
 import curves
+import design
 import formulas
 import gpu
 import kanban
@@ -35,6 +36,7 @@ PARTS = {
     "likelihood": likelihood.report,
     "schedules": schedules.report,
     "formulas": formulas.report,
+    "design": design.report,
     "day": waiting.report_day,
     "waiting": waiting.report,
     "growth": scale.report_growth,

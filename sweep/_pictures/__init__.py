@@ -38,7 +38,8 @@ def plot(
         model: The model that gave the result, if that was not a built-in one, to be asked too.
         partial: Accept an unfinished store.
         **keys: `output` is what to draw. `x` with `y` makes a map, and with `hue` lines; `col`
-            makes panels. `scale` is "lin" or "log" for the values, and `xscale` and `yscale` for
+            makes panels. `x` may be another output, and `along` is then the coordinate that the
+            curves follow. `scale` is "lin" or "log" for the values, and `xscale` and `yscale` for
             the axes. `curves` names ridges to lay over a map, `guides` maps coordinates to values
             for dotted lines, and `points` is a table of measurements to draw on top. `ax` gives
             Matplotlib axes to draw in, one for each panel. `profiles=True` adds those of a fit by

@@ -11,6 +11,7 @@ from matplotlib import patheffects, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .._bounded.problem import Status
 from .._request import POINT
 from . import canvas, lettering, lines, maps, measured, scales, stages
 from .asking import Source, request_of
@@ -19,7 +20,11 @@ from .view import View
 
 def _as_asked(view: View, source: Source) -> View:
     """The view at the very values that were selected, not at the nearest ones in the data."""
-    if not view.asked or not all(source.varies(view.output, view.data[key]) for key in view.asked):
+    if (
+        view.against
+        or not view.asked
+        or not all(source.varies(view.output, view.data[key]) for key in view.asked)
+    ):
         return view
     array = view.data[view.output]
     moved = array.assign_coords(
@@ -68,17 +73,17 @@ def _overlay(ax: Axes, view: View, curves: dict[str, xr.DataArray]) -> None:
         style: Any = {"color": "black", "linestyle": dashes, "path_effects": halo}
         ax.plot(*(xy[::-1] if across else xy), label=text, **style)
     for key, value in view.guides.items():
-        rule = ax.axvline if key == view.x else ax.axhline
+        rule = ax.axvline if key == view.across else ax.axhline
         rule(value, color="k", linestyle=":", linewidth=1.2, label=lettering.setting(key, value))
 
 
 def _name_axes(ax: Axes, view: View, leftmost: bool) -> None:
     array = view.data[view.output]
     ax.tick_params(labelbottom=True)
-    ax.set_xlabel("" if view.x == POINT else lettering.label(array[view.x]))
+    ax.set_xlabel("" if view.across == POINT else lettering.label(view.data[view.across]))
     if leftmost and view.y != POINT:
         ax.set_ylabel(lettering.label(array[view.y] if view.y else array))
-    for name, axis in ((view.x, ax.xaxis), (view.y, ax.yaxis)):
+    for name, axis in ((view.across, ax.xaxis), (view.y, ax.yaxis)):
         texts = view.ticks.get(name or "")
         if texts:
             step, slant = -(-len(texts) // 16), name == view.x and sum(map(len, texts)) > 36
@@ -86,7 +91,7 @@ def _name_axes(ax: Axes, view: View, leftmost: bool) -> None:
                 {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if slant else {}
             )
             axis.set_ticks(range(0, len(texts), step), texts[::step], **turned)
-        elif name and array[name].dtype.kind == "i" and axis.get_scale() == "linear":
+        elif name and view.data[name].dtype.kind == "i" and axis.get_scale() == "linear":
             axis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
 
 
@@ -109,6 +114,10 @@ def _title(view: View, source: Source) -> str:
     notes = [lettering.not_drawn(name) for name in view.cut_short]
     if not view.y and np.isinf(array.values).any():
         notes.append("infinite values are not drawn")
+    if view.against and not view.separate:
+        notes.insert(0, f"each curve runs along {lettering.typeset(view.x)}")
+    if "multiplier" in view.data and (view.data["status"] == Status.INFEASIBLE).any():
+        notes.append("nothing is drawn where nothing is feasible")
     return "; ".join(filter(None, [", ".join(words), *notes]))
 
 
@@ -131,7 +140,7 @@ def draw(view: View, source: Source, axes: Any = None, points: Any = None) -> Fi
         curves, extra = (
             {},
             None
-            if view.separate
+            if view.separate or view.against
             else lines.refined(array, view.x, source, logarithmic, stages.edges(view.data)),
         )
     entries: list[Any] = []
@@ -146,7 +155,7 @@ def draw(view: View, source: Source, axes: Any = None, points: Any = None) -> Fi
         _overlay(ax, view, {k: c.isel(here, missing_dims="ignore") for k, c in curves.items()})
         own = ax.get_legend_handles_labels()[0]
         entries += found + own if view.y else own + found
-        entries += stages.mark(ax, view.data.isel(here), view.x, view.y)
+        entries += stages.mark(ax, view.data.isel(here), view.across, view.y)
         if table is not None:
             entries += measured.draw(ax, table, view, i, palette)
         view.axis_scales.apply(ax)

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from .._results.labels import CONSTRAINT_DIM
 from . import canvas, lettering, scales, stages
 from .asking import Source
 from .view import View
@@ -90,11 +91,13 @@ def _broken(x: np.ndarray, y: np.ndarray, logarithmic: bool) -> tuple[np.ndarray
 
 
 def _curve(ax: Axes, data: xr.Dataset, fine: xr.DataArray | None, view: View, **style: Any) -> None:
-    x, y, logarithmic = data[view.x].values, data[view.output].values, ax.get_yscale() == "log"
+    x, y, logarithmic = data[view.across].values, data[view.output].values, ax.get_yscale() == "log"
     few = x.size < (_FEW_WHOLE if x.dtype.kind == "i" else _FEW)
     style |= {"marker": "o" if few or view.separate else "", "markersize": 4 + view.separate}
     if view.separate:
         ax.plot(x, y, linestyle="", **style)
+    elif view.against:
+        ax.plot(x, y, **style)
     elif fine is not None:
         xs, ys = _broken(fine[view.x].values, fine.values, logarithmic)
         ax.plot(xs, ys, markevery=(np.searchsorted(xs, x, "right") - 1).tolist(), **style)
@@ -115,8 +118,8 @@ def _errors(ax: Axes, data: xr.Dataset, view: View, colour: Any) -> list[Any]:
     error = data.get(f"{view.output}_stderr")
     if error is None:
         return []
-    x, y, name = data[view.x].values, data[view.output].values, "± one standard error"
-    if view.separate:
+    x, y, name = data[view.across].values, data[view.output].values, "± one standard error"
+    if view.separate or view.against:
         ax.errorbar(x, y, error.values, fmt="none", color=colour, linewidth=1)
         return [Line2D([], [], color="0.3", marker="|", markersize=10, linestyle="", label=name)]
     with np.errstate(invalid="ignore"):
@@ -126,13 +129,21 @@ def _errors(ax: Axes, data: xr.Dataset, view: View, colour: Any) -> list[Any]:
 
 def _marks(ax: Axes, data: xr.Dataset, view: View, colour: Any, size: float) -> list[Any]:
     """Each curve has its own size, so that marks show where curves coincide."""
-    entries = []
-    for status, (name, shape) in _MARKS.items() if _is_optimum(data, view) else ():
-        some = data["status"].values == status
+    if not _is_optimum(data, view):
+        return []
+    status, entries = data["status"].values, []
+    marks = [(name, shape, size, status == code) for code, (name, shape) in _MARKS.items()]
+    if "multiplier" in data:
+        binds = abs(data["multiplier"]) > 0
+        binds = binds.any(CONSTRAINT_DIM) if CONSTRAINT_DIM in binds.dims else binds
+        marks.append(("a constraint binds", ".", 7, binds.values))
+    for name, shape, width, is_marked in marks:
+        some = np.broadcast_to(is_marked, data[view.output].shape)
         if some.any():
-            style: Any = {"marker": shape, "linestyle": "", "markerfacecolor": "none"}
-            x, y = data[view.x].values[some], data[view.output].values[some]
-            ax.plot(x, y, color=colour, markersize=size, **style)
+            filling = {} if shape == "." else {"markerfacecolor": "none"}
+            style: Any = {"marker": shape, "linestyle": "", **filling}
+            x, y = data[view.across].values[some], data[view.output].values[some]
+            ax.plot(x, y, color=colour, markersize=width, **style)
             entries.append(Line2D([], [], color="black", label=name, **style))
     return entries
 
@@ -151,7 +162,12 @@ def draw(ax: Axes, panel: xr.Dataset, fine: xr.DataArray | None, view: View) -> 
         array.attrs.get("flag_values"),
         scales.decades(view.data[view.output].values, view.scale),
     )
-    ax.set_xscale("log" if scales.is_logarithmic(x) else "linear")
+    is_log = (
+        scales.decades(view.data[view.against].values, None)
+        if view.against
+        else scales.is_logarithmic(x)
+    )
+    ax.set_xscale("log" if is_log else "linear")
     if ends and flags is None and (array > 0).any():
         ax.set_yscale("log", nonpositive="mask")
     for i, colour in enumerate(canvas.colours(panel.sizes[hue] if hue else 1)):
@@ -160,7 +176,7 @@ def draw(ax: Axes, panel: xr.Dataset, fine: xr.DataArray | None, view: View) -> 
         _curve(ax, one, None if fine is None else fine.isel(at), view, color=colour, label=name)
         entries += _errors(ax, one, view, colour) + _marks(ax, one, view, colour, max(8 - 2 * i, 3))
     ax.margins(x=0.06 if view.separate else 0.02 if x.size < _FEW_WHOLE or "status" in panel else 0)
-    if 0 < len(view.notes) <= _MOST_NOTES:
+    if 0 < len(view.notes) <= _MOST_NOTES and not view.against:
         above: Any = {"xytext": (0, 5), "textcoords": "offset points", "ha": "center"}
         for text, place, top in zip(
             view.notes, x, (array.max(hue) if hue else array).values, strict=True

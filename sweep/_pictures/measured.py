@@ -18,12 +18,12 @@ _SIGMA = "sigma"
 
 def read(given: Any, view: View) -> dict[str, np.ndarray]:
     """The columns of a table that are named like the picture's coordinates or its output."""
-    names = [*filter(None, (view.x, view.y, view.hue, view.col)), view.output]
+    names = [*filter(None, (view.across, view.y, view.hue, view.col)), view.output]
     errors = [_SIGMA, f"{view.output}_stderr"]
     rules = dict.fromkeys([*names, *errors], Parameter("", None))
     table = read_points(given, Vocabulary(rules, (), lambda _: False), ())
     columns = table.parameters
-    needed = [view.x, view.y or view.output]
+    needed = [view.across, view.y or view.output]
     if not set(needed) <= columns.keys():
         raise ValueError(
             f"plot.points must have the columns {' and '.join(needed)}, got "
@@ -41,11 +41,11 @@ def draw(
 
     def belongs(dim: str | None, index: int) -> np.ndarray:
         if dim not in columns:
-            return np.ones(columns[view.x].size, bool)
+            return np.ones(columns[view.across].size, bool)
         return np.isclose(columns[dim], view.data[dim].values[index], 1e-6, 0)
 
     here = belongs(view.col, panel)
-    x, y = columns[view.x], columns[view.y or view.output]
+    x, y = columns[view.across], columns[view.y or view.output]
     style: dict[str, Any] = {"markeredgecolor": "black", "markeredgewidth": 0.7, "markersize": 5}
     if view.y:
         filling = {"c": columns[view.output][here], **palette} if view.output in columns else {}

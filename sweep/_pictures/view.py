@@ -9,6 +9,7 @@ import xarray as xr
 
 from .._input import parse
 from .._request import POINT
+from .._results.labels import CONSTRAINT_DIM
 from .._results.selection import select
 from . import lettering
 from .scales import AxisScales, read_scale
@@ -16,7 +17,7 @@ from .scales import AxisScales, read_scale
 KEYS = ("output", "x", "y", "hue", "col", "at", "scale", "curves", "guides")
 
 # A coordinate of one of these names is selected by it instead.
-YIELDING_KEYS = ("ax", "xscale", "yscale", "points", "profiles")
+YIELDING_KEYS = ("along", "ax", "xscale", "yscale", "points", "profiles")
 
 _MOST_LINES, _MOST_PANELS = 24, 12
 _MOST_PIXELS = 1200  # along an axis; a longer one is thinned
@@ -41,6 +42,12 @@ class View:
     notes: list[str]  # their labels, if x does not show those
     cut_short: list[str]  # the axes whose infinite values have no place in the picture
     axis_scales: AxisScales
+    against: str | None = None  # another output that stands on the x axis, and changes along `x`
+
+    @property
+    def across(self) -> str:
+        """What the x axis shows."""
+        return self.against or self.x
 
     def name(self, dim: str, index: int) -> str:
         """The name of a curve or a panel."""
@@ -75,14 +82,40 @@ def _asked(dataset: xr.Dataset, at: Any) -> dict[str, np.ndarray]:
     return found
 
 
+def _another_output(
+    dataset: xr.Dataset, given: dict[str, Any]
+) -> tuple[str | None, dict[str, Any]]:
+    """The output that `x` names, if any, and the keys with the curves' coordinate in its place."""
+    against = None
+    if "x" in given and not parse.match(
+        given["x"], list(map(str, {**dataset.coords, **dataset.sizes}))
+    ):
+        against = parse.match(given["x"], list(map(str, dataset)))
+    if against is None:
+        if "along" in given:
+            raise ValueError(f"plot.along needs an output as plot.x, got {given.get('x', 'none')}")
+        return None, given
+    if "y" in given:
+        raise ValueError(f"plot.y needs a coordinate as plot.x, got the output {against}")
+    along = {"x": given["along"]} if "along" in given else {}
+    return against, {key: x for key, x in given.items() if key != "x"} | along
+
+
 def make_view(dataset: xr.Dataset, given: Mapping[str, Any]) -> View:
     """What is not said is chosen from the sizes. Spare dimensions are cut at their middle."""
     given = parse.keyed(given, KEYS + YIELDING_KEYS, "plot key", "plot")
     given = {key: value for key, value in given.items() if value is not None}
     if "profiles" in given:
         raise ValueError("plot.profiles needs a fit by likelihood, got another result")
-    widest = max(dataset.data_vars, key=lambda name: dataset[name].ndim)
+    widest = max(dataset, key=lambda name: len(set(dataset[name].dims) - {CONSTRAINT_DIM}))
     output = parse.choice(given.get("output", widest), list(map(str, dataset)), "output to plot")
+    against, given = _another_output(dataset, given)
+    if against:
+        dataset = dataset.assign(
+            dict(
+                zip((output, against), xr.broadcast(dataset[output], dataset[against]), strict=True)
+            )
+        )
     unlabelled = {d: np.arange(n) for d, n in dataset.sizes.items() if d not in dataset.coords}
     dataset = select(dataset.assign_coords(unlabelled), given.get("at", {}))
     asked = _asked(dataset, given.get("at", {}))
@@ -109,6 +142,8 @@ def make_view(dataset: xr.Dataset, given: Mapping[str, Any]) -> View:
     if "y" in roles and "hue" in roles:
         raise ValueError("a plot must have y (a heat map) or hue (lines), got both")
     roles = _complete(roles, {dim: n for dim, n in sizes.items() if n > 1}, output)
+    if against and "y" in roles:  # which was chosen for a second long dimension
+        del roles["y"]
     for role, most in (("hue", _MOST_LINES), ("col", _MOST_PANELS)):
         n = dataset.sizes[roles[role]] if role in roles else 0
         if n > most:
@@ -134,7 +169,9 @@ def make_view(dataset: xr.Dataset, given: Mapping[str, Any]) -> View:
         cut[name] = order[:: -(-order.size // _MOST_PIXELS)]
         ticks |= {name: [ticks[name][i] for i in cut[name]]} if name in ticks else {}
         asked |= {name: asked[name][cut[name]]} if name in asked else {}
-    guides = parse.keyed(given.get("guides", {}), names, "coordinate", "plot.guides")
+    guides = parse.keyed(
+        given.get("guides", {}), [*names, *filter(None, [against])], "coordinate", "plot.guides"
+    )
     noted = worded and separate and roles["x"] not in ticks
     return View(
         dataset.isel(cut),
@@ -152,6 +189,7 @@ def make_view(dataset: xr.Dataset, given: Mapping[str, Any]) -> View:
         [rows[i] for i in cut[roles["x"]]] if noted else [],
         cut_short,
         AxisScales.read(given),
+        against,
     )
 
 
