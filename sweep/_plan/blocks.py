@@ -30,7 +30,11 @@ _USUAL_CAPACITY = 31
 _DURATION, _VALUES = 1e7, 2**18
 
 # A program for one capacity is often a fallback, whose blocks are mostly padding.
-_BRIEF = _DURATION / 4
+_BRIEF = _DURATION / 2
+
+# Values that are cheaper than this many nanoseconds come four times as many to a block, since
+# the host's work for each call would otherwise show beside them.
+_CHEAP = 3.0
 
 # A group is cut to a quarter if that makes a point dearer by less than the first factor, or in a
 # block that takes too long, the second. It must gain the third to have an axis at all.
@@ -180,7 +184,8 @@ class _Shaper(NamedTuple):
             more = block.with_length(0, 2 * block.shape[0])
             cost, points = self.cost(more), math.prod(more.shape)
             pays = points * cost <= self.duration or self.cost(block) >= _ROW_GAIN * cost
-            if not pays or points * self.states(more) > _VALUES:
+            most = 4 * _VALUES if cost < _CHEAP else _VALUES
+            if not pays or points * self.states(more) > most:
                 break
             block = more
         return block

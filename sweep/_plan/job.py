@@ -149,7 +149,8 @@ class Job(Domain):
     def tile(self) -> tuple[int, ...]:
         if self.fixed_tile or not self.block:
             return self._own_tile
-        return tiling.choose_tile(self, self._cost_with_padding, 0, checked=False, in_blocks=True)
+        points = math.prod(self.block.shape)
+        return tiling.choose_tile(self, self._cost_with_padding, 0, checked=False, block=points)
 
     @cached_property
     def _bounds(self) -> dict[str, list[int]]:

@@ -50,9 +50,13 @@ def _halved(tile: list[int], i: int, in_blocks: bool) -> list[int]:
 
 
 def choose_tile(
-    domain: Domain, cost_of: Cost, memory: int, checked: bool, in_blocks: bool = False
+    domain: Domain, cost_of: Cost, memory: int, checked: bool, block: int = 0
 ) -> tuple[int, ...]:
-    """Halve whichever dimension shares the least work, until a tile is small and quick."""
+    """Halve whichever dimension shares the least work, until a tile is small and quick.
+
+    `block` is the number of points in a block, if the job is computed in those.
+    """
+    in_blocks = block > 0
     most_values, most_time = _CPU_TILE
     most_time *= _CHECKED_TILE if checked else 1
     if memory:
@@ -76,7 +80,7 @@ def choose_tile(
     while any(tile[i] > 1 for i in divisible):
         points = math.prod(tile)
         values = points * math.prod(domain.states)
-        cached = values <= _CACHED_VALUES or memory > 0
+        cached = values <= max(_CACHED_VALUES, block) or memory > 0
         # Several blocks are copied once more on the way to their tile, which then must be cached.
         large = values > most_values or (in_blocks and not cached)
         if not large and cost * points < (most_time if cached else _CALL):
