@@ -20,6 +20,7 @@ import formulas
 import gpu
 import kanban
 import large_chains
+import laws
 import levels
 import likelihood
 import scale
@@ -33,6 +34,7 @@ PARTS = {
     "chains": large_chains.report,
     "kanban": kanban.report,
     "levels": levels.report,
+    "laws": laws.report,
     "likelihood": likelihood.report,
     "schedules": schedules.report,
     "formulas": formulas.report,

@@ -12,8 +12,10 @@ from . import (
     circular_n2,
     erlang,
     fixed_time,
+    gamma_time,
     irreversible,
     irreversible_forms,
+    power_law,
 )
 
 __all__ = [
@@ -23,10 +25,12 @@ __all__ = [
     "circular_n2",
     "erlang",
     "fixed_time",
+    "gamma_time",
     "irreversible",
     "irreversible_forms",
+    "power_law",
 ]
 
 # The modules that have a MODEL, in the order in which they are listed.
-_MODULES = ["circular", "erlang", "fixed_time", "irreversible", "bundle"]
+_MODULES = ["circular", "erlang", "fixed_time", "irreversible", "bundle", "power_law", "gamma_time"]
 _MODELS = {name: _importlib.import_module(f".{name}", __name__).MODEL for name in _MODULES}

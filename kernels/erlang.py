@@ -3,29 +3,23 @@
 Its N particles leave one by one at rate `mu` each, and arrivals are lost while it is full.
 """
 
+import inspect
+
 import jax.numpy as jnp
 from jax import Array
 
 from . import _simulation
-from ._channel import blockage, single
+from ._channel import blockage, filling, single
 from ._channel.quantities import Capacity, ExitRate, Intensity, Start
 from ._core import loops
 from ._core.autodiff import Arguments
 from ._core.kernel import Kernel, Label
 from ._core.parameters import Count, Real
-from ._markov.chains.description import Description
 from ._markov.outputs.counting import Variance
 from ._markov.outputs.fano import Fano
 from ._markov.outputs.means import Distribution, Mean, Total
 from ._model import Model
 from ._special.elementary import proportion
-
-
-def _describe(lam: Intensity, N: Capacity, mu: ExitRate = 1.0, initial: Start = 0) -> Description:
-    return single.describe(lam, mu, N, initial, flush=None)
-
-
-_CHAIN = single.dynamics(_describe)
 
 
 def _overflow(lam: Real, N: Count, mu: Real) -> Array:
@@ -60,6 +54,8 @@ def _simulated(
     return _simulation.Memoryless(lam, N, mu, None, initial)
 
 
+_CHAIN = single.dynamics(inspect.signature(_simulated))
+
 probability = Distribution.of(_CHAIN, steady=_probability)
 throughput = Mean.of(
     _CHAIN,
@@ -79,16 +75,17 @@ cumulative_throughput = Total.of(throughput)
 
 def _long_run_fano(given: Arguments) -> Array:
     lam, mu, N = given["lam"], given["mu"], given["N"]
-    return blockage.waits(lam, mu, N)[0].fano(lam, N.value * mu)
+    return filling.waits(lam, mu, N)[0].fano(lam, N.value * mu)
 
 
 exited_variance = Variance.of(_CHAIN, "exited", "number of exits")
 fano = Fano(throughput, exited_variance, _long_run_fano, lambda _: jnp.ones(()))
-time_to_block, time_to_block_variance, survival, burst_mean, burst_pmf = blockage.KERNELS
-time_to_block_pdf = blockage.time_to_block_pdf
+time_to_block, time_to_block_variance, survival, burst_mean, burst_pmf, time_to_block_pdf = (
+    blockage.ONE_STAGE
+)
 
 _OUTPUTS: list[Kernel] = [throughput, probability, p_blocked, occupancy, cumulative_throughput]
-_OUTPUTS += [*blockage.KERNELS, exited_variance, fano]
+_OUTPUTS += [*blockage.ONE_STAGE.simulated, exited_variance, fano]
 MODEL = Model(
     "erlang",
     "the M/M/N/N loss queue, which fills but never blocks",

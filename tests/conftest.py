@@ -1,6 +1,7 @@
 import os
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -55,13 +56,19 @@ def _quick_to_compile(request):
         request.getfixturevalue("unoptimised")
 
 
-@pytest.fixture
-def unoptimised(monkeypatch):
-    """Sweeps are compiled without optimising, which halves the wait for a long program."""
+@pytest.fixture(scope="session")
+def without_optimising():
+    """Within this, sweeps are compiled without optimising, which halves the wait for a long one."""
     from clogsweep._execute import compiling
 
     options = compiling.ONE_CORE | {"xla_backend_optimization_level": 0}
-    monkeypatch.setattr(compiling, "ONE_CORE", options)
+    return lambda: mock.patch.object(compiling, "ONE_CORE", options)
+
+
+@pytest.fixture
+def unoptimised(without_optimising):
+    with without_optimising():
+        yield
 
 
 @pytest.fixture

@@ -67,6 +67,8 @@ STUDIES = {
     "flushing": "grid.t_open=1 outputs=[throughput] dry_run=true",
     "scaling": "grid.N=2 outputs=[width] dry_run=true",
     "tradeoff": "grid.N=2 grid.limit=0.1 dry_run=true",
+    "clogging": "grid.t=inf dry_run=true",
+    "regularity": "grid.N=2 dry_run=true",
     "design": "grid.N=2 grid.price=4 dry_run=true",
 }
 

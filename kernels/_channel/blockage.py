@@ -1,11 +1,11 @@
-r"""The first blockage of a channel: when it comes, and how many particles have left by then.
+"""The first blockage of a channel: when it comes, and how many particles have left by then.
 
-It does not depend on what a full channel does next, so `circular` and `erlang` share these kernels.
-The climb from k to k + 1 takes a mean time m[k] = (1 + k μ m[k-1]) / λ. That overflows, so the
-loops carry 1/m[k] and ratios of times, which at worst underflow harmlessly.
+It does not depend on what a full channel does next, so the models share these kernels.
 """
 
+import inspect
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,106 +13,53 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._core import loops
 from .._core.autodiff import Arguments, shape_of
-from .._core.closed_form import kernel
-from .._core.kernel import Label, groups
+from .._core.closed_form import ClosedForm, kernel
+from .._core.kernel import Kernel, Label, groups
 from .._core.offers import Events
 from .._core.parameters import Count, Real
+from .._core.signatures import with_parameter, without
 from .._markov.chains.description import Description
 from .._markov.outputs.means import Mean
 from .._markov.outputs.passage import MeanPassage, PassageChance
-from .._special.elementary import Pair, choose, mean_wait, proportion, safe
-from . import single
-from .quantities import Capacity, ExitRate, Intensity, Particles, Start
+from .._special.elementary import Pair, mean_wait, proportion, safe
+from . import filling, single
+from .quantities import Capacity, ExitRate, Intensity, Particles, Start, TransitStages
 from .transform import UNTIL_BLOCKED
 
 # Sizes of a burst that are kept at a time.
 _RUN = 256
 
 
-def filling(lam: Real, mu: Real, N: Count) -> Pair:
-    """One over the mean time from empty to blocked, and the mean number inside meanwhile."""
-
-    def climb(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        rate, spent, inside, mean = state  # 1/m, the sum of m over m, and two mean occupancies
-        scale = 1 / (rate + k * mu)
-        earlier = spent * lam * scale
-        inside = (k * rate + k * mu * inside) * scale
-        new = lam * rate * scale, 1 + earlier, inside, (inside + earlier * mean) / (1 + earlier)
-        return choose(k < N.value, new, state)
-
-    zero = jnp.zeros(jnp.broadcast_shapes(jnp.shape(lam), jnp.shape(mu), jnp.shape(N.value)))
-    start: tuple[Array, ...] = zero + lam, zero + 1, zero, zero
-    rate, spent, _, mean = loops.count(1, jnp.max(N.value), climb, start)
-    return rate / spent, mean
-
-
-class Wait(NamedTuple):
-    """A random time until the channel is full."""
-
-    rate: Array  # one over its mean
-    variation: Array  # its variance over its squared mean
-    elasticity: Array  # minus the derivative of the logarithm of its mean by that of λ
-
-    def fano(self, lam: Real, reopening: Real) -> Array:
-        """The long-run Fano factor of the exits, if open spells are such and full ones exponential.
-
-        docs/methods.md derives it.
-        """
-        full, is_open = proportion(self.rate, reopening), proportion(reopening, self.rate)
-        lost = lam * full / safe(self.rate + reopening > 0, self.rate + reopening)
-        found = 1 + lost * (1 + self.variation) - 2 * full * self.elasticity
-        return jnp.where((full + is_open > 0) | (lam == 0), found, jnp.inf)
-
-
-def waits(lam: Real, mu: Real, N: Count) -> tuple[Wait, Wait]:
-    """The waits until the channel is full: from N - 1 inside, and from empty."""
-
-    def climb(k: Array, state: Any) -> Any:
-        last, (spent, variance, change) = state  # the sums are in units of the last mean
-        scale = 1 / (last.rate + k * mu)
-        ratio, back = lam * scale, k * mu * scale
-        step = Wait(
-            last.rate * ratio, 1 + back * ratio * (1 + last.variation), 1 + back * last.elasticity
-        )
-        sums = (
-            1 + ratio * spent,
-            step.variation + ratio**2 * variance,
-            step.elasticity + ratio * change,
-        )
-        return choose(k < N.value, (step, sums), state)
-
-    one = jnp.ones(jnp.broadcast_shapes(jnp.shape(lam), jnp.shape(mu), jnp.shape(N.value)))
-    first = Wait(one * lam, one, one), (one, one, one)
-    last, (spent, variance, change) = loops.count(1, jnp.max(N.value), climb, first)
-    return last, Wait(last.rate / spent, variance / spent**2, change / spent)
-
-
 def _trend(lam: Real, mu: Real, N: Count) -> Real:
     return (1 + mu * (N.value > 1)) / (1 + lam)
 
 
-@kernel("mean time from empty to blocked", 1, rough_cost=single.recurrence_cost)
-def time_to_block(lam: Intensity, N: Capacity, mu: ExitRate = 1.0) -> Array:
+@kernel("mean time from empty to blocked", 1, rough_cost=filling.cost, rules=filling.check)
+def time_to_block(lam: Intensity, N: Capacity, mu: ExitRate = 1.0, **stages: Count) -> Array:
     r"""$E[T] = \sum_{k<N} m_k$ with $m_k = (1 + k\mu m_{k-1})/\lambda$; inf if it overflows."""
-    return mean_wait(filling(lam, mu, N)[0], _trend(lam, mu, N))
+    return mean_wait(filling.rate({"lam": lam, "mu": mu, "N": N} | stages), _trend(lam, mu, N))
 
 
-@kernel("variance of the time from empty to blocked", 2, rough_cost=single.recurrence_cost)
-def time_to_block_variance(lam: Intensity, N: Capacity, mu: ExitRate = 1.0) -> Array:
+@kernel(
+    "variance of the time from empty to blocked",
+    2,
+    rough_cost=filling.cost,
+    rules=filling.check_wait,
+)
+def time_to_block_variance(
+    lam: Intensity, N: Capacity, mu: ExitRate = 1.0, **stages: Count
+) -> Array:
     r"""$\sum_{k<N} v_k$ with $v_k = m_k^2 + (v_{k-1} + m_{k-1}^2)\,k\mu/\lambda$."""
-    wait = waits(lam, mu, N)[1]
+    wait = filling.wait({"lam": lam, "mu": mu, "N": N} | stages)
     return mean_wait(wait.rate**2 / wait.variation, _trend(lam, mu, N))
 
 
-@kernel("mean number of exits before the blockage", rough_cost=single.recurrence_cost)
-def burst_mean(lam: Intensity, N: Capacity, mu: ExitRate = 1.0) -> Array:
-    r"""$\lambda E[T] - N$, computed as $\mu E[T]$ times the mean number inside meanwhile."""
-    rate, inside = filling(lam, mu, N)
-    return jnp.where(
-        N.value > 1, mean_wait(rate / safe(inside > 0, mu * inside), _trend(lam, mu, N)), 0.0
-    )
+@kernel("mean number of exits before the blockage", rough_cost=filling.cost, rules=filling.check)
+def burst_mean(lam: Intensity, N: Capacity, mu: ExitRate = 1.0, **stages: Count) -> Array:
+    r"""$\lambda E[T] - N$, computed as $E[T]$ times the mean rate of exits meanwhile."""
+    rate, exits = filling.rate_and_exits({"lam": lam, "mu": mu, "N": N} | stages)
+    return jnp.where(N.value > 1, mean_wait(rate / safe(exits > 0, exits), _trend(lam, mu, N)), 0.0)
 
 
 def _burst_cost(given: Arguments) -> float:
@@ -148,69 +95,101 @@ def _burst(lam: Real, N: Count, particles: Array, mu: Real, beyond: bool) -> Arr
     return lax.fori_loop(0, jnp.max(particles) // _RUN + 1, run, (p, nothing))[1]
 
 
+def _check_burst(given: Arguments) -> None:
+    if single.stages_of(given) > 1:
+        raise ValueError(
+            f"transit_shape must be 1 for burst_pmf, got {single.stages_of(given)}; use "
+            "method=simulate"
+        )
+
+
 _BURSTS: dict[str, Any] = {
     "rough_cost": _burst_cost,
+    "rules": _check_burst,
     "sharing": groups(["particles"]),
     "has_states_within": True,
 }
 
 
 @kernel("probability of more than n exits before the blockage", **_BURSTS)
-def burst_beyond(lam: Intensity, N: Capacity, particles: Particles, mu: ExitRate = 1.0) -> Array:
+def burst_beyond(
+    lam: Intensity, N: Capacity, particles: Particles, mu: ExitRate = 1.0, **_: Count
+) -> Array:
     return _burst(lam, N, particles, mu, beyond=True)
 
 
-@kernel(
-    "probability of n exits before the blockage",
-    events=Events("particles", None, burst_beyond),
-    **_BURSTS,
-)
-def burst_pmf(lam: Intensity, N: Capacity, particles: Particles, mu: ExitRate = 1.0) -> Array:
+@kernel("probability of n exits before the blockage", **_BURSTS)
+def burst_pmf(
+    lam: Intensity, N: Capacity, particles: Particles, mu: ExitRate = 1.0, **_: Count
+) -> Array:
     r"""The chance that the walk of entries and exits first reaches $N$ at its step $N + 2n$."""
     return _burst(lam, N, particles, mu, beyond=False)
 
 
-def _unflushed(lam: Intensity, N: Capacity, mu: ExitRate = 1.0, initial: Start = 0) -> Description:
-    chain = single.describe(lam, mu, N, initial, flush=0.0)
-    has_room_for_one = np.arange(chain.graph.size)[:, None] == N.value - 1
-    return chain._replace(rewards={**chain.rewards, "time_to_block_pdf": lam * has_room_for_one})
+def _unflushed(
+    lam: Intensity, N: Capacity, mu: ExitRate = 1.0, initial: Start = 0, **stages: Count
+) -> Description:
+    return single.describe(lam=lam, mu=mu, N=N, initial=initial, mu_star=np.zeros(1), **stages)
 
 
 def _no_flow(lam: Real, **_: Any) -> Array:
     return jnp.zeros_like(lam)
 
 
-def _never_blocked(lam: Real, N: Count, mu: Real, initial: Array) -> Array:
+def _never_blocked(lam: Real, N: Count, initial: Array, **_: Any) -> Array:
     return ((lam == 0) & (initial < N.value)) * 1.0
 
 
-_UNFLUSHED = single.dynamics(_unflushed)
-
-time_to_block_pdf = Mean.of(
-    replace(_UNFLUSHED, transform=None),
-    "time_to_block_pdf",
-    Label(
-        "density of the time to block",
-        -1,
-        r"$\lambda\,p_{N-1}(t)$, for the channels that have not blocked before.",
-    ),
-    steady=_no_flow,
+_DENSITY = Label(
+    "density of the time to block",
+    -1,
+    r"$\lambda\,p_{N-1}(t)$, for the channels that have not blocked before.",
+)
+_SURVIVAL = Label(
+    "probability of no blockage so far",
+    0,
+    r"$S(t) = P(T > t)$, where $T$ is the first time that the channel holds $N$.",
 )
 
-survival = PassageChance.of(
-    replace(_UNFLUSHED, transform=UNTIL_BLOCKED),
-    "survival",
-    Label(
-        "probability of no blockage so far",
-        0,
-        r"$S(t) = P(T > t)$, where $T$ is the first time that the channel holds $N$.",
-    ),
-    steady=_never_blocked,
-    density="time_to_block_pdf",
-    waiting="survival",
+
+class FirstBlockage(NamedTuple):
+    time_to_block: Kernel
+    time_to_block_variance: Kernel
+    survival: Kernel
+    burst_mean: Kernel
+    burst_pmf: Kernel
+    time_to_block_pdf: Kernel
+
+    @property
+    def simulated(self) -> tuple[Kernel, ...]:
+        return self[:-1]
+
+
+def _kernels(completed: Callable[[inspect.Signature], inspect.Signature]) -> FirstBlockage:
+    def own(form: ClosedForm, **fields: Any) -> Kernel:
+        return replace(form, signature=completed(form.signature), **fields)
+
+    declared = completed(without(inspect.signature(_unflushed), ["stages"]))
+    chain = single.dynamics(declared, describe=_unflushed)
+    by_chain = MeanPassage(chain, "survival", time_to_block.name, time_to_block.label)
+    return FirstBlockage(
+        own(time_to_block, by_chain=by_chain),
+        own(time_to_block_variance),
+        PassageChance.of(
+            replace(chain, transform=UNTIL_BLOCKED),
+            "survival",
+            _SURVIVAL,
+            steady=_never_blocked,
+            density="blocking",
+            waiting="survival",
+        ),
+        own(burst_mean),
+        own(burst_pmf, events=Events("particles", None, own(burst_beyond))),
+        Mean(replace(chain, transform=None), "blocking", "time_to_block_pdf", _DENSITY, _no_flow),
+    )
+
+
+ONE_STAGE = _kernels(lambda signature: signature)
+ANY_STAGES = _kernels(
+    lambda signature: with_parameter(signature, "transit_shape", TransitStages, 1)
 )
-
-_BY_CHAIN = MeanPassage(_UNFLUSHED, "survival", time_to_block.name, time_to_block.label)
-time_to_block = replace(time_to_block, by_chain=_BY_CHAIN)
-
-KERNELS = [time_to_block, time_to_block_variance, survival, burst_mean, burst_pmf]

@@ -1,6 +1,11 @@
-"""What the Markov models of a single channel share: states 0..N, filled one particle at a time."""
+"""What the Markov models of a single channel share: states 0..N, filled one particle at a time.
+
+Functions take a model's parameters by name. Those say which law a blockage has, if any, and whether
+a transit has several stages.
+"""
 
 import functools
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any
@@ -12,22 +17,43 @@ from jax import Array, lax
 from .._core.autodiff import Arguments, shape_of
 from .._core.kernel import Label
 from .._core.parameters import Count, Real, is_traced
-from .._markov.chains.description import Description
+from .._markov.chains.description import Description, stacked
 from .._markov.chains.graph import Graph
 from .._markov.outputs.dynamics import Dynamics
-from .transform import TRANSFORM
+from .._special.elementary import proportion
+from . import lattice
+from .laws import Law, Phases, named_law
+from .transform import transform_for
 
 OCCUPANCY = Label("mean number of particles inside", 0, r"$\sum_k k\,p_k(t)$.")
 
 
-def size(arguments: Arguments) -> int:
-    return arguments["N"].largest + 1
+def stages_of(given: Arguments) -> int:
+    return given["transit_shape"].largest if "transit_shape" in given else 1
 
 
-def recurrence_cost(arguments: Arguments) -> float:
+def size(given: Arguments) -> int:
+    N, stages, law = given["N"], stages_of(given), named_law(given)
+    return (N.largest if stages == 1 else lattice.open_states(N, stages)) + (
+        law.PHASES if law else 1
+    )
+
+
+def numbers_inside(given: Arguments) -> Array:
+    """For each state, as [..., state]."""
+    inside = np.full(size(given), given["N"].largest)
+    if stages_of(given) == 1:
+        inside[: given["N"].largest] = range(given["N"].largest)
+    else:
+        while_open = lattice.numbers_inside(given["N"], stages_of(given))
+        inside[: while_open.size] = while_open
+    return jnp.minimum(inside, jnp.expand_dims(given["N"].value, -1))
+
+
+def recurrence_cost(given: Arguments) -> float:
     """A steady state takes one pass over the states for each λ, μ and N, whatever else varies."""
-    passes = math.prod(shape_of({key: arguments[key] for key in ("lam", "mu", "N")}))
-    return 1 + 3 * size(arguments) * passes / math.prod(shape_of(arguments))
+    passes = math.prod(shape_of({key: given[key] for key in ("lam", "mu", "N")}))
+    return 1 + 3 * (given["N"].largest + 1) * passes / math.prod(shape_of(given))
 
 
 def check_start(arguments: Arguments) -> None:
@@ -49,42 +75,72 @@ def _graph(size: int, flushes: bool) -> Graph:
     return Graph(size, np.tile(k, len(targets)), np.concatenate(targets))
 
 
-def describe(lam: Real, mu: Real, N: Count, initial: Array, flush: Real | None) -> Description:
-    """A full channel empties at the rate `flush`, or particle by particle if that is None.
+def _in_a_line(lam: Real, mu: Real, N: Count, initial: Any, blockage: Phases | None) -> Description:
+    """The phases of a blockage are the states from N on. Any after those are padding."""
+    phases = len(blockage.ending) if blockage else 1
+    state = np.arange(N.largest + phases, dtype=float)[:, None]
+    is_open = state < N.value
+    full = ~is_open & (state < N.value + phases)
 
-    States above a chain's own N are padding, which nothing enters.
-    """
-    state = np.arange(N.largest + 1.0)[:, None]
-    full, is_open = state == N.value, state < N.value
-    rates = [jnp.where(is_open, lam, 0.0)]
-    leaving = jnp.where(is_open | (full & (flush is None)), state * mu, 0.0)
-    rates.append(leaving)
-    if flush is not None:
-        rates.append(jnp.where(full, flush, 0.0))
-        leaving = leaving + state * rates[-1]
-    exits = [0 * state, 1 + 0 * state, state][: len(rates)]
+    def by_state(rates: Array) -> Array:
+        if phases > 1:
+            phase = jnp.clip(state - N.value, 0, phases - 1).astype(int)
+            rates = jnp.take_along_axis(rates, phase, 0)
+        return jnp.where(full, rates, 0.0)
+
+    inside: Any = state if phases == 1 else jnp.minimum(state, N.value)
+    leaving = jnp.where(is_open | (full & (blockage is None)), state * mu, 0.0)
+    rates, exits = [jnp.where(is_open, lam, 0.0), leaving], [0 * state, 1 + 0 * state]
+    if blockage:
+        rates[0] += by_state(blockage.onward) if phases > 1 else 0
+        rates.append(by_state(blockage.ending))
+        exits.append(inside)
+        leaving = leaving + inside * rates[-1]
     return Description(
-        _graph(len(state), flush is not None),
-        jnp.concatenate(rates),
+        _graph(len(state), blockage is not None),
+        stacked(rates),
         jnp.where(initial <= N.value, state == initial, jnp.nan),
         {
             "throughput": leaving,
             "p_blocked": full * 1.0,
-            "occupancy": state,
+            "occupancy": inside,
             "survival": is_open * 1.0,
+            "blocking": lam * (state == N.value - 1),
         },
-        {"exited": np.concatenate(exits)},
+        {"exited": stacked(exits)},
+        has_no_losses=True,
     )
 
 
-def _fastest(
-    lam: np.ndarray, mu: np.ndarray, N: np.ndarray, mu_star: Any = 0, **_: Any
-) -> np.ndarray:
-    return np.maximum(lam + N * mu, mu_star)
+def describe(**given: Any) -> Description:
+    """Without a law, a full channel empties particle by particle."""
+    lam, mu, N, initial = (given[key] for key in ("lam", "mu", "N", "initial"))
+    law = named_law(given)
+    blockage = law.phases() if law else None
+    if stages_of(given) == 1:
+        return _in_a_line(lam, mu, N, initial, blockage)
+    return lattice.describe(lam, mu, N, stages_of(given), initial, blockage)
 
 
-def dynamics(describe: Callable[..., Description]) -> Dynamics:
-    return Dynamics(describe, size, check_start, recurrence_cost, TRANSFORM, _fastest)
+def _fastest(lam: Any, mu: Any, N: Any, transit_shape: Any = 1, **others: Any) -> np.ndarray:
+    law = named_law(others)
+    return np.maximum(lam + N * transit_shape * mu, law.fastest if law else 0)
+
+
+def _check(given: Arguments) -> None:
+    check_start(given)
+    law, t = named_law(given), given["t"].value if "t" in given else np.zeros(())
+    if law and not is_traced(law, t):
+        law.check(t)
+
+
+def dynamics(
+    declared: inspect.Signature,
+    law: type[Law] | None = None,
+    describe: Callable[..., Description] = describe,
+) -> Dynamics:
+    transform = transform_for(law)
+    return Dynamics(describe, size, _check, recurrence_cost, transform, _fastest, declared)
 
 
 def from_ratios(ratios: Array) -> Array:
@@ -106,5 +162,20 @@ def from_ratios(ratios: Array) -> Array:
 
 
 def first_exit(given: Arguments) -> Array:
-    """How many leave at first, if a full channel is flushed."""
-    return jnp.where(given["initial"] == given["N"].value, given["N"].value, 1.0)
+    """The Fano factor as t falls to 0, which is how many leave at first.
+
+    After several stages, a single exit may be no sooner than a flush. Each has a chance of
+    c t^e / Γ(e + 1), for the number e of stages that it takes.
+    """
+    lam, N, initial, stages = given["lam"], given["N"].value, given["initial"], stages_of(given)
+    law = named_law(given)
+    if stages == 1 or law is None:
+        return jnp.where(initial == N, N, 1.0)
+    to_exit, to_flush = stages + (initial == 0), N - initial + 1 / law.variation
+    of_exit = jnp.where(initial == 0, lam, initial) * (stages * given["mu"]) ** stages
+    of_flush = lam ** (N - initial) * law.pace ** (1 / law.variation)
+    tied = 1 + (N - 1) * proportion(N * of_flush, of_exit)
+    cases = [initial == N, of_flush == 0, to_flush < to_exit, to_flush == to_exit]
+    return jnp.select(
+        jnp.broadcast_arrays(*cases), jnp.broadcast_arrays(1.0 * N, 1.0, 1.0 * N, tied), 1.0
+    )

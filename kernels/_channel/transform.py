@@ -15,10 +15,12 @@ Theory). For a reward r, and a channel that starts empty, that leaves
 
     s F(s) = (m (s + x) + β r[N]) / (s + β + x),    m = Σ r[k] P[k] / T,    β = flux / T.     (2)
 
-Only this last step involves μ*. Without `mu_star`, state N is open like any other, and β = x = 0.
+Only this last step involves the blockage. If its duration has another law, (2) still holds, with
+the x(s) of `Law.flushing`. Without any law, state N is open like any other, and β = x = 0.
 """
 
 import functools
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -27,11 +29,15 @@ import numpy as np
 from jax import Array, lax
 
 from .._core import loops
-from .._markov.chains.transform import Rational, Transform
-from .._special.elementary import Pair, choose
+from .._markov.chains.transform import Phased, Rational, Transform
+from .._special.elementary import Pair, choose, complex_reciprocal, safe
+from .laws import Law, law_of, named_law
 
 # In mean stays. A channel that takes longer to fill does so at a nearly exponential time.
 _SLOWEST_FILLING = 100
+
+# A curve rings once in each pass, if at all. So it would rise between this many and twice as many.
+_RINGING_PASSES = 4
 
 
 class _Complex(NamedTuple):
@@ -59,12 +65,6 @@ class _Sums(NamedTuple):
     total: _Complex  # the sum of P from k up
     moments: tuple[_Complex, ...]  # the sum of k P[k], and that of k² P[k] if it is wanted
     least_imag: Array  # the least imaginary part of s S so far
-
-
-def _reciprocal(z: Array) -> Array:
-    """A complex division is slow to compile."""
-    norm = 1 / (z.real**2 + z.imag**2)
-    return lax.complex(z.real * norm, -z.imag * norm)
 
 
 def _at_top(zero: Array, N: Array, blocks: bool, moments: int = 1) -> _Sums:
@@ -119,25 +119,32 @@ def _below_start(s: Array, lam: Array, mu: Array, start: Array) -> Pair:
     def step(k: Array, sums: Pair) -> Pair:
         total, moment = sums  # over the states below k, and divided by P[k]
         # (k + 1) μ P[k + 1] = λ P[k] + s (P[0] + ... + P[k]),  and the ratio is P[k] / P[k + 1].
-        ratio = (k + 1) * mu * _reciprocal(lam + s * (1 + total))
+        ratio = (k + 1) * mu * complex_reciprocal(lam + s * (1 + total))
         return choose(k < start, (ratio * (1 + total), ratio * (k + moment)), sums)
 
     zero = jnp.zeros_like(lam * mu * start * s)
     return loops.count(0, jnp.max(start), step, (zero, zero))
 
 
-def _has_no_pole_outside(whole: _Sums, s: Array, x: Array, blocks: bool) -> Array:
+def _square(z: Array) -> Array:
+    """|z|²"""
+    return z.real**2 + z.imag**2
+
+
+def _has_no_pole_outside(whole: _Sums, s: Array, x: Array, law: Law | None) -> Array:
     """For s on the sector's edge: that no pole of its size lies nearer to the imaginary axis.
 
     Off the real axis, a pole is where a cycle's transform, (flux / q) x / (s + x), is 1. That takes
-    a full turn of phase, and so over half a turn in q. Phase and size both grow towards the
-    sector's edge, so it is enough that one of them falls short there.
+    a full turn of phase, and so over half a turn in q, unless the blockage lags by more than that.
+    Phase and size both grow towards the sector's edge, so it is enough that one falls short there.
     """
-    flux = whole.top * blocks
+    flux = whole.top * (law is not None)
     q = flux + s * whole.total.joined
-    is_under_half_a_turn = jnp.minimum(whole.least_imag, q.imag) >= 0
-    is_under_one = (flux * x) ** 2 <= (q.real**2 + q.imag**2) * ((s.real + x) ** 2 + s.imag**2)
-    return is_under_half_a_turn | is_under_one
+    is_under_a_turn = jnp.minimum(whole.least_imag, q.imag) >= 0
+    lag = law.lag(s) if law else None
+    if lag is not None:
+        is_under_a_turn &= jnp.arctan2(q.imag, q.real) + lag < 2 * np.pi
+    return is_under_a_turn | (flux**2 * _square(x) <= _square(q) * _square(s + x))
 
 
 class _Reward(NamedTuple):
@@ -168,13 +175,14 @@ def _rational(
     mu: Array,
     N: Array,
     initial: Array,
-    mu_star: Any = None,
+    **others: Any,
 ) -> Rational:
     """s F(s) as (a + b x) / (c + x), for a channel that starts `empty` or else from `initial`."""
-    blocks = mu_star is not None
-    x = mu_star if blocks else jnp.zeros(())
+    law = named_law(others)
+    blocks = law is not None
+    x = law.flushing(s) if law else jnp.zeros(())
     if reward == "exited_square":
-        return _exits_squared(s, lam, mu, N, x, blocks)
+        return _exits_squared(s, lam, mu, N, x, law)
     r = _reward(reward, mu, N)
 
     def while_open(top: Array, total: Array, moment: Array) -> Array:
@@ -192,11 +200,11 @@ def _rational(
         at_start = _descend(at_start, s, lam, mu, N, initial, blocks)
     whole = _descend(at_start, s, lam, mu, N if empty else initial, 0, blocks)
 
-    per_total = _reciprocal(whole.total.joined)
+    per_total = complex_reciprocal(whole.total.joined)
     m = while_open(whole.top, whole.total.joined, whole.moments[0].joined) * per_total
     beta = whole.top * blocks * per_total
     c = s + beta
-    clear = _has_no_pole_outside(whole, s, x, blocks)
+    clear = _has_no_pole_outside(whole, s, x, law)
     if empty:  # which is (2)
         return Rational((s * m + r.blocked * beta, m + r.flushed * beta), c, x, clear)
 
@@ -205,7 +213,7 @@ def _rational(
     total = at_start.total.joined + at_start.p.joined * total_below
     moment = at_start.moments[0].joined + at_start.p.joined * moment_below
     flux = at_start.top * blocks
-    per_q = _reciprocal(flux + s * total)
+    per_q = complex_reciprocal(flux + s * total)
     until_blocked = s * per_q * while_open(at_start.top, total, moment)
     passage = flux * per_q
 
@@ -216,7 +224,9 @@ def _rational(
     return Rational((a, b), c, x, clear)
 
 
-def _exits_squared(s: Array, lam: Array, mu: Array, N: Array, x: Array, blocks: bool) -> Rational:
+def _exits_squared(
+    s: Array, lam: Array, mu: Array, N: Array, x: Array, law: Law | None
+) -> Rational:
     """The rate at which E[C²] grows, for the number C that have left a channel that was empty.
 
     Let j be the rate of exits, which is k μ while open and N x while blocked. C is the number A
@@ -230,26 +240,27 @@ def _exits_squared(s: Array, lam: Array, mu: Array, N: Array, x: Array, blocks: 
 
         F(s) = (m (s + x) + β N x) / ((s - g) (s + x) + β s).                                  (3)
     """
+    blocks = law is not None
 
     def weighted(g: Array) -> tuple[Pair, _Sums]:
         top = _at_top(jnp.zeros(jnp.shape(lam * mu * N * s)), N, blocks, moments=2)
         # Nothing enters an open state N, which keeps its s by losing g P[N].
         whole = _descend(top, s - g, lam + g, mu, N, 0, 1 if blocks else g)
-        per_total = _reciprocal(whole.total.joined)
+        per_total = complex_reciprocal(whole.total.joined)
         return (mu * whole.moments[0].joined * per_total, whole.top * blocks * per_total), whole
 
     # At θ = 0, g is 0 and its derivative is λ.
     (m, beta), (m_prime, beta_prime), whole = jax.jvp(
         weighted, (jnp.zeros_like(lam),), (lam,), has_aux=True
     )
-    m_of_squares = mu * whole.moments[1].joined * _reciprocal(whole.total.joined)
+    m_of_squares = mu * whole.moments[1].joined * complex_reciprocal(whole.total.joined)
     while_open = m - 2 * m_of_squares + 2 * m_prime
     c = s + beta
-    clear = _has_no_pole_outside(whole, s, x, blocks)
+    clear = _has_no_pole_outside(whole, s, x, law)
     if not blocks:
         # F(s) = m / (s - g (1 - P[N] / T)). The rate of entering, λ (1 - P[N] / T), is that of
         # leaving plus that of filling up, m + s m / μ.
-        ratio = while_open + 2 * m**2 * (1 / mu + _reciprocal(s))
+        ratio = while_open + 2 * m**2 * (1 / mu + complex_reciprocal(s))
         return Rational((ratio * c, ratio), c, x, clear)
 
     # The reward and the derivative of the numerator of (3) give the first term, and that of its
@@ -258,30 +269,36 @@ def _exits_squared(s: Array, lam: Array, mu: Array, N: Array, x: Array, blocks: 
     a = s * while_open
     b = while_open + N * (2 * beta_prime - N * beta)
     n0, n1 = s * m, m + N * beta
-    d0, d1 = 2 * (lam - beta_prime), 2 * lam * _reciprocal(s)
+    d0, d1 = 2 * (lam - beta_prime), 2 * lam * complex_reciprocal(s)
     numerator = (a * c + n0 * d0, a + b * c + n0 * d1 + n1 * d0, b + n1 * d1)
     return Rational(numerator, c, x, clear)
 
 
-def _at_start(
-    reward: str, lam: Array, mu: Array, N: Array, initial: Array, mu_star: Any = None
-) -> Pair:
-    """f(0) = r[k] at the starting state k, and f'(0) = Σ Q[k, i] (r[i] - r[k])."""
+def _at_start(reward: str, lam: Array, mu: Array, N: Array, initial: Array, **others: Any) -> Pair:
+    """f(0) = r[k] at the starting state k, and f'(0) = Σ Q[k, i] (r[i] - r[k]).
+
+    A blockage that has just begun ends at the rate of its density, which may be infinite.
+    """
     if reward == "exited_square":  # which is only ever integrated, from an empty channel
         return jnp.zeros(()), jnp.zeros(())
-    blocks, r = mu_star is not None, _reward(reward, mu, N)
+    law, r = named_law(others), _reward(reward, mu, N)
+    density, its_slope = jax.jvp(law.pdf, (0.0,), (1.0,)) if law else (0.0, 0.0)
+
+    def times(weight: Any, rate: Any) -> Array:
+        return weight * safe(weight != 0, rate)
 
     def at(k: Array) -> Array:
         while_open = r.constant + r.per_particle * k
-        when_full = r.blocked + r.flushed * mu_star if blocks else while_open
+        when_full = r.blocked + times(r.flushed, density) if law else while_open
         when_full = 1 if reward == "p_blocked" else when_full
         return 1.0 * jnp.where(k == N, when_full, while_open)
 
     here, is_full = at(initial), initial == N
     entering = jnp.where(is_full, 0.0, lam * (at(initial + 1) - here))
     leaving = initial * mu * (at(initial - 1) - here)
-    if blocks:
-        leaving = jnp.where(is_full, mu_star * (at(0 * initial) - here), leaving)
+    if law:
+        flushing = times(r.constant - r.blocked, density) + times(r.flushed, its_slope)
+        leaving = jnp.where(is_full, flushing, leaving)
     return here, entering + leaving
 
 
@@ -297,19 +314,52 @@ def _first_pass(lam: Array, mu: Array, N: Array, **_: Any) -> Array:
     return jnp.fmin(whole.total.real / whole.top, _SLOWEST_FILLING / mu)
 
 
-TRANSFORM = Transform(
+def _first_cycle(**given: Any) -> Array:
+    """Under a heavy tail, the time by which any ringing from the first passes has shown itself.
+
+    Otherwise that by which a regular blockage has ended, to three standard deviations.
+    """
+    law, first_pass = law_of(given), _first_pass(**given)
+    if law.HAS_HEAVY_TAIL:
+        return _RINGING_PASSES * first_pass
+    is_regular = (law.variation < 1) & (law.rate > 0)
+    blockage = (1 + 3 * jnp.sqrt(law.variation)) / safe(is_regular, law.rate)
+    return jnp.where(is_regular, first_pass + blockage, 0.0)
+
+
+def _has_single_stages(given: Mapping[str, Any]) -> bool:
+    return "transit_shape" not in given or given["transit_shape"].largest == 1
+
+
+_PLAIN = Transform(
     _rational,
-    shared=("lam", "mu", "N", "initial"),
+    shared=("lam", "mu", "N", "initial", "transit_shape"),
     from_zero=lambda initial, **_: not initial.any(),
     at_start=_at_start,
     rising=_rising,
     first_pass=_first_pass,
-    steep=("p_blocked",),
+    unsearched=("p_blocked", "survival"),
     squared=("exited",),
+    applies=_has_single_stages,
 )
 
+
+def transform_for(law: type[Law] | None) -> Transform:
+    if law is None or law.PHASES == 1:
+        return _PLAIN
+    phases = Phased(
+        states=law.PHASES - 1,
+        cost=law.COST,
+        rings=law.RINGS,
+        has_heavy_tail=law.HAS_HEAVY_TAIL,
+        first_cycle=_first_cycle,
+        latest=lambda **given: law_of(given).latest,
+    )
+    return _PLAIN._replace(phases=phases)
+
+
 # For `survival`, which starts from 1, of a channel that is never flushed.
-UNTIL_BLOCKED = TRANSFORM._replace(
+UNTIL_BLOCKED = _PLAIN._replace(
     rational=functools.partial(_rational, mu_star=np.zeros(())),
     from_zero=lambda **_: False,
     at_start=functools.partial(_at_start, mu_star=np.zeros(())),

@@ -46,7 +46,7 @@ class ClosedForm(Kernel):
         return {self.name: self.body(**arguments)}
 
     def key(self, arguments: Arguments) -> str:
-        return f"{self.body.__module__}.{self.body.__qualname__}"
+        return f"{self.body.__module__}.{self.body.__qualname__}{list(self.parameters)}"
 
     def check(self, arguments: Arguments) -> None:
         self.rules(arguments)

@@ -181,6 +181,11 @@ class Kernel(abc.ABC):
         """The arguments that it takes, out of more."""
         return {name: arguments[name] for name in self.parameters if name in arguments}
 
+    def is_shaped(self, arguments: Arguments) -> bool:
+        """Whether a shape is above 1. The states then grow too fast with N for padding."""
+        shaping = (key for key, rule in self.parameters.items() if rule.kind == "shape")
+        return any(arguments[key].largest > 1 for key in shaping if key in arguments)
+
     def program_key(self, use: str, arguments: Arguments) -> str | None:
         """The key of a `Program` that makes some use of this kernel."""
         key = self.key(arguments)

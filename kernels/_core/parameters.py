@@ -18,6 +18,9 @@ LARGEST = 1e100
 # use, and its square is still a float.
 JUST_ABOVE_ZERO = 1e-150
 
+# The same for a least value other than 0, as a distance from it.
+JUST_ABOVE = 1e-9
+
 # The smallest value whose relative accuracy is promised.
 SMALLEST = 1e-100
 
@@ -108,9 +111,12 @@ class Parameter:
     kind: Literal["real", "time", "whole", "size", "shape"] = "real"
     minimum: float = 0
     maximum: float = LARGEST
-    positive: bool = False
+    positive: bool = False  # whether the minimum itself is left out
     reason: str = ""  # why it must be whole, where that is not plain
     is_sought_below_zero: bool = False  # by maxima and levels, as a formula's new parameter is
+    sought_up_to: float | None = None  # by maxima and levels, if it has no scale but this
+    may_be_infinite: bool = False  # as a time always may
+    is_constant: bool = False  # whether a schedule may not change it
 
     @property
     def whole(self) -> bool:
@@ -124,20 +130,21 @@ class Parameter:
     def description(self) -> str:
         """The parameter and its rule in a sentence, for a docstring."""
         least = f"from {self.minimum:g}" if self.minimum >= 0 else ""
-        least = "above 0" if self.positive else least
+        least = f"above {self.minimum:g}" if self.positive else least
         number = f"{'a whole' if self.whole else 'a real'} number {least}".strip()
         more = {"time": ", or inf for the long run", "shape": "; one plain value"}.get(
             self.kind, ""
         )
+        more += ", or inf" if self.may_be_infinite else ""
         return f"The {self.long_name}: {number}{more}."
 
     def fault(self, name: str, x: np.ndarray) -> tuple[int, str] | None:
         """The flat index of a value that breaks a rule, and the message for it."""
-        forever = (x == np.inf) & (self.kind == "time")
+        forever = (x == np.inf) & (self.kind == "time" or self.may_be_infinite)
         reason = f" ({self.reason})" if self.reason else ""
         rules = {
             "must be a number": ~np.isnan(x),
-            "must be above 0": (x > 0) | (not self.positive),
+            f"must be above {self.minimum:g}": (x > self.minimum) | (not self.positive),
             f"must be at least {self.minimum:g}": x >= self.minimum,
             "must be finite": np.isfinite(x) | forever,
             f"must be a whole number{reason}": (x == np.floor(x)) | (not self.whole),

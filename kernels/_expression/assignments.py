@@ -67,8 +67,10 @@ class Assignments:
 
     def _is_valid(self, name: str, x: Any, arguments: Arguments) -> Any:
         rule, argument = self.rules[name], self._as_argument(name, x, arguments)
-        is_above = x > 0 if rule.positive else x >= rule.minimum
-        may_be_infinite = isinstance(argument, Times) and argument.infinite
+        is_above = x > rule.minimum if rule.positive else x >= rule.minimum
+        may_be_infinite = rule.may_be_infinite or (
+            isinstance(argument, Times) and argument.infinite
+        )
         return is_above & ((x <= rule.maximum) | (may_be_infinite & (x == np.inf)))
 
     def must_be_positive(self, name: str) -> bool:

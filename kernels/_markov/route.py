@@ -11,7 +11,7 @@ from jax import Array
 
 from .._core.autodiff import shape_of
 from .chains.batching import Chains
-from .chains.transform import Transform
+from .chains.transform import Phased, Transform
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +42,14 @@ class Problem:
     def case_shape(self) -> tuple[int, ...]:
         """The shape of the cases that share no work, each of which can fall back alone."""
         return self.shape
+
+    @property
+    def phased(self) -> Phased | None:
+        return self.transform.phases if self.transform else None
+
+    def where_resolved(self, answer: Any) -> Any:
+        """An answer from the chains, with NaN wherever they stand for their model too roughly."""
+        return answer
 
     def one_case(self, pick: Callable[[Any], Array]) -> Self:
         """The problem for one case. `pick` takes that from an array which broadcasts to them."""

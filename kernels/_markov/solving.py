@@ -35,6 +35,7 @@ _MODULES = {
         "transient.stepping",
         "transient.digits",
         "transient.laplace",
+        "transient.each_point",
         "transient.uniformisation",
         "staged.marching",
         "staged.matrices",
@@ -79,11 +80,17 @@ def cost(problem: Problem) -> float:
     return own_routes(problem)[0].cost(problem)
 
 
+def _within_the_chains_range(route: Route[Any]) -> Route[Any]:
+    if not route.needs_states:
+        return route
+    return route._replace(solve=lambda problem: problem.where_resolved(route.solve(problem)))
+
+
 def solve(problem: Problem, prepared: Prepared | None = None) -> Any:
     """The answer by the route that a sweep has prepared, or else by the kernel's own."""
     if prepared and prepared.data is not None:
         return prepared.route.solve(replace(problem, prepared=prepared.data))
-    first, *others = own_routes(problem)
+    first, *others = map(_within_the_chains_range, own_routes(problem))
     answer = first.solve(problem)
     for route in others:
         answer = fall_back(problem, answer, route)

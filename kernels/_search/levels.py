@@ -125,7 +125,7 @@ def _real(base: Kernel, name: str, level: str) -> Locate:
         shape = _shape(base, given, lambda: along(jnp.ones((1,) * len(shape_of(given))))[0])
         middle = scan.middle(base, name, given)
         multiples = sought.nodes.reshape(*sought.nodes.shape, *(1,) * len(shape))
-        nodes = jnp.minimum(multiples * middle, rule.maximum)
+        nodes = jnp.minimum(scan.nodes_along(base, name, given, multiples), rule.maximum)
         promised = crossing.UNPROMISED * middle
         line = None if sought.monotone else scan.kinks_along(base, name, given)
         if line is None:
@@ -213,7 +213,7 @@ def _whole(base: Kernel, name: str, level: str) -> Locate:
             if not active.any():
                 return finish(state)
             bound = int(wanted[active].min())
-            if rule.kind != "shape":
+            if rule.kind != "shape" and not base.is_shaped(arguments):
                 power_of_two = 1 << (bound - 1).bit_length()
                 bound = min(max(power_of_two, _SMALLEST_PROGRAM), strides.most)
             asked = active & (wanted <= bound)
@@ -308,7 +308,7 @@ class Level(Derived):
     def _completed(self, arguments: Arguments) -> Arguments:
         given = {key: x for key, x in arguments.items() if key != self.level}
         if self._rule.whole:
-            typical = 2 if self._rule.kind == "shape" else 16
+            typical = 2 if self._rule.kind == "shape" or self.base.is_shaped(given) else 16
             return given | {self.over: _counted(self._rule, np.array(typical), typical)}
         return scan.completed(self.base, self.over, given)
 
@@ -361,7 +361,7 @@ class Level(Derived):
         base, over = self.base, self.over
         if by or self._rule.whole or base.label.flags or base.kinks or self.states:
             return []
-        routes = [] if base.is_sought_below_zero(over) else base.routes(self._at_nodes(grid), ())
+        routes = base.routes(self._at_nodes(grid), ()) if scan.can_share_nodes(base, over) else []
         route = next((x for x in routes if scan.takes_unseen_values(base, over, x)), None)
         if route is None:
             return []

@@ -17,7 +17,7 @@ from .._core.hardware import accelerator_memory
 from .._core.kernel import Kernel
 from .._core.kinks import MOST_EDGES, Kinks, Line
 from .._core.offers import EVERY_POINT, CheckedRoute, PeakFinder
-from .._core.parameters import ROUTE, SMALLEST, Count, Prepared, Times, value_of
+from .._core.parameters import JUST_ABOVE, ROUTE, SMALLEST, Count, Prepared, Times, value_of
 from .._special.elementary import Pair
 from .peaks import PROMINENCE, Peak, PeakTracker, highest_peak, track
 from .ripples import highest_ripple
@@ -88,6 +88,20 @@ def middle(base: Kernel, name: str, arguments: Arguments, xp: Any = jnp) -> Arra
             total = total + xp.log(xp.where(x > 0, x, 1.0)) * power / parameter.time_power
             count = count + (x > 0)
     return xp.exp(total / xp.maximum(count, 1))
+
+
+def nodes_along(base: Kernel, name: str, arguments: Arguments, multiples: Any) -> Array:
+    """The places to sample. A range with an upper end is covered down to its lower one."""
+    rule = base.parameters[name]
+    if rule.sought_up_to is None:
+        return multiples * middle(base, name, arguments)
+    width = rule.sought_up_to - rule.minimum
+    return rule.minimum + jnp.clip(multiples * width / NODES[-1], JUST_ABOVE, width)
+
+
+def can_share_nodes(base: Kernel, name: str) -> bool:
+    """Whether `shared_nodes` suit a parameter. They are all positive, and span 24 decades."""
+    return not base.is_sought_below_zero(name) and base.parameters[name].sought_up_to is None
 
 
 def _has_kinks(base: Kernel, name: str, arguments: Arguments) -> bool:
@@ -180,8 +194,8 @@ def _highest(base: Kernel, name: str, arguments: Arguments) -> Peak:
         return _highest_on_a_route(base, name, arguments)
     own = scanned(arguments)
     multiples = _SIGNED_NODES if is_signed(base, name, own) else NODES
-    nodes = jnp.asarray(multiples).reshape((-1,) + (1,) * len(shape_of(own)))
-    nodes *= middle(base, name, own)
+    along_a_first_axis = jnp.asarray(multiples).reshape((-1,) + (1,) * len(shape_of(own)))
+    nodes = nodes_along(base, name, own, along_a_first_axis)
 
     def sample_at(x: Array) -> tuple[Sample, Array]:
         return _sample(base, name, insert(base, name, own, x))
@@ -313,7 +327,7 @@ def over(base: Kernel, name: str) -> PeakFinder:
     def routes(grid: Arguments, by: tuple[str, ...]) -> list[CheckedRoute]:
         if by or base.parameters[name].kind == "time" or grid["prominence"].min() < PROMINENCE:
             return []
-        if base.is_sought_below_zero(name):  # the shared nodes are all positive
+        if not can_share_nodes(base, name):
             return []
         offered = base.routes(grid | {name: shared_nodes(base, name, grid)}, (name,))
         route = next((x for x in offered if takes_unseen_values(base, name, x)), None)

@@ -34,7 +34,7 @@ LARGEST_CAPACITY = 1000
 _BATCHES_TOGETHER, _PATH_BYTES = SAMPLES // BATCH, 256
 
 # Stand-ins for the parameters that the first blockage does not depend on.
-_IDLE = {"mu_star": 1.0, "tau_b": 1.0, "initial": 0}
+_IDLE = {"mu_star": 1.0, "tau_b": 1.0, "alpha": 2.0, "blockage_shape": 1.0, "initial": 0}
 
 
 _POWERS = np.array([float(f"1e{k}") for k in range(-120, 121)])

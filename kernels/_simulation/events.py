@@ -1,7 +1,7 @@
 """Following a batch of independent channels from event to event."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array
 
 from .._core import loops
 from .._core.parameters import Count, Real
-from .._special.elementary import choose
+from .._special.elementary import Pair, choose
 
 # The paths that are followed together. A seed's results depend on this.
 BATCH = 500
@@ -24,7 +24,7 @@ class Path(NamedTuple):
     entered: Array
     exited: Array
     blockages: Array
-    exit_times: Array  # when the latest entrants are to leave, in a ring
+    exit_times: Array  # when the particles inside are to leave, if that is settled at their entry
     area: Array  # the reward, integrated over time
     stopped: Array
 
@@ -37,10 +37,6 @@ class Memoryless(NamedTuple):
     mu: Real
     flush: Real | None
     initial: Any
-
-    @property
-    def ring(self) -> int:
-        return 0
 
     @property
     def home(self) -> Array:
@@ -58,7 +54,16 @@ class Memoryless(NamedTuple):
         rate, leaving = self.departures(path.inside)
         return path.now + draw / rate, leaving
 
-    def schedule(self, path: Path) -> Array:
+    def durations(self, key: Array) -> Pair:
+        return jnp.zeros(BATCH), jnp.zeros(BATCH)
+
+    def first_exits(self, inside: Any, key: Array) -> Array:
+        return jnp.zeros(0)
+
+    def schedule(self, path: Path, stay: Array, blockage: Array) -> Array:
+        return path.exit_times
+
+    def release(self, path: Path) -> Array:
         return path.exit_times
 
 
@@ -82,15 +87,84 @@ class Clocked(NamedTuple):
         when = jnp.where(path.inside > 0, path.exit_times[leader % self.ring], jnp.inf)
         return when, jnp.where(full, path.inside, 1)
 
-    def schedule(self, path: Path) -> Array:
-        """The ring, with the exit time of a particle that enters now."""
-        blockage = jnp.inf if self.flush is None else self.flush
-        stay = jnp.where(path.inside + 1 == self.N.value, blockage, self.tau)
+    def durations(self, key: Array) -> Pair:
+        return jnp.full(BATCH, self.tau), jnp.full(
+            BATCH, jnp.inf if self.flush is None else self.flush
+        )
+
+    def first_exits(self, inside: Any, key: Array) -> Array:
+        return jnp.zeros(self.ring)
+
+    def schedule(self, path: Path, stay: Array, blockage: Array) -> Array:
+        """The exit times in a ring, with that of a particle that enters now."""
+        stay = jnp.where(path.inside + 1 == self.N.value, blockage, stay)
         slot = jnp.arange(self.ring) == path.entered % self.ring
         return jnp.where(slot, path.now + stay, path.exit_times)
 
+    def release(self, path: Path) -> Array:
+        return path.exit_times
 
-Channel: TypeAlias = Memoryless | Clocked
+
+class Law(Protocol):
+    @property
+    def rate(self) -> Array: ...
+    @property
+    def variation(self) -> Real: ...
+    @property
+    def never_ends(self) -> Any: ...
+    def pdf(self, t: Array) -> Array: ...
+    def sample(self, key: Array, shape: tuple[int, ...]) -> Array: ...
+
+
+class Drawn(NamedTuple):
+    """Stays and blockages of any laws. Each particle has a slot for its exit time; inf if free."""
+
+    lam: Real
+    N: Count
+    transit: Law
+    blockage: Law
+    initial: Any
+
+    @property
+    def flush(self) -> Array:
+        return self.blockage.rate
+
+    @property
+    def home(self) -> Array:
+        """Unless stays are exponential, only an empty channel has no memory."""
+        likeliest = jnp.minimum(jnp.floor(self.lam / self.transit.rate), self.N.value - 1)
+        return jnp.where(self.transit.variation == 1, likeliest, 0).astype(int)
+
+    def departure(self, path: Path, draw: Array) -> tuple[Array, Array]:
+        return path.exit_times.min(), jnp.where(path.inside == self.N.value, path.inside, 1)
+
+    def durations(self, key: Array) -> Pair:
+        """For each path, the stay of its next particle, and the blockage that this may cause."""
+        keys = jax.random.split(key)
+        return self.transit.sample(keys[0], (BATCH,)), self.blockage.sample(keys[1], (BATCH,))
+
+    def first_exits(self, inside: Any, key: Array) -> Array:
+        """Those inside have just entered."""
+        keys, slots = jax.random.split(key), jnp.arange(self.N.largest)
+        stays = jax.vmap(
+            lambda slot: self.transit.sample(jax.random.fold_in(keys[0], slot), (BATCH,))
+        )
+        blockage = self.blockage.sample(keys[1], (BATCH, 1))
+        times = jnp.where(inside == self.N.value, blockage, stays(slots).T)
+        return jnp.where(slots < inside, times, jnp.inf)
+
+    def schedule(self, path: Path, stay: Array, blockage: Array) -> Array:
+        is_taken = jnp.arange(self.N.largest) == path.exit_times.argmax()
+        entered = jnp.where(is_taken, path.now + stay, path.exit_times)
+        return jnp.where(path.inside + 1 == self.N.value, path.now + blockage, entered)
+
+    def release(self, path: Path) -> Array:
+        """The exit times after the next departure."""
+        leaves = jnp.arange(self.N.largest) == path.exit_times.argmin()
+        return jnp.where(leaves | (path.inside == self.N.value), jnp.inf, path.exit_times)
+
+
+Channel: TypeAlias = Memoryless | Clocked | Drawn
 Reward: TypeAlias = Callable[[Array], Array]
 
 
@@ -98,22 +172,28 @@ def _nothing(inside: Array) -> Array:
     return jnp.zeros(0)
 
 
-def begin(channel: Channel, inside: Any, reward: Reward = _nothing) -> Path:
+def unused(key: Array, number: Any) -> Array:
+    """A stream apart from those that `follow` takes from the same key for its events."""
+    return jax.random.fold_in(key, MOST_EVENTS * 2 + number)
+
+
+def begin(channel: Channel, inside: Any, key: Array, reward: Reward = _nothing) -> Path:
     """A batch of paths at time 0."""
     zero = jnp.zeros((), int)
     area = jnp.zeros(reward(zero).shape)
-    exit_times = jnp.zeros(channel.ring)
-    path = Path(jnp.zeros(()), zero + inside, zero, zero, zero, exit_times, area, zero > 0)
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, (BATCH, *x.shape)), path)
+    path = Path(jnp.zeros(()), zero + inside, zero, zero, zero, zero, area, zero > 0)
+    paths = jax.tree.map(lambda x: jnp.broadcast_to(x, (BATCH, *x.shape)), path)
+    exits = channel.first_exits(inside, unused(key, 0))
+    return paths._replace(exit_times=jnp.broadcast_to(exits, (BATCH, exits.shape[-1])))
 
 
-def admit(channel: Channel, path: Path) -> Path:
+def admit(channel: Channel, path: Path, durations: Pair) -> Path:
     """One path after an arrival, which a full channel turns away."""
     admitted = path._replace(
         inside=path.inside + 1,
         entered=path.entered + 1,
         blockages=path.blockages + (path.inside + 1 == channel.N.value),
-        exit_times=channel.schedule(path),
+        exit_times=channel.schedule(path, *durations),
     )
     return choose(path.inside < channel.N.value, admitted, path)
 
@@ -131,7 +211,7 @@ def follow(
     A path that comes back with `stopped` false has run out of events.
     """
 
-    def step(path: Path, draws: Array) -> Path:
+    def step(path: Path, draws: Array, durations: Pair, until: Array) -> Path:
         is_open = path.inside < channel.N.value
         arrival = jnp.where(is_open, path.now + draws[0] / channel.lam, jnp.inf)
         departure, leaving = channel.departure(path, draws[1])
@@ -139,7 +219,8 @@ def follow(
         now = jnp.minimum(event, until)
         waited = path._replace(now=now, area=path.area + reward(path.inside) * (now - path.now))
         left = waited._replace(inside=path.inside - leaving, exited=path.exited + leaving)
-        moved = choose(arrival < departure, admit(channel, waited), left)
+        left = left._replace(exit_times=channel.release(path))
+        moved = choose(arrival < departure, admit(channel, waited, durations), left)
         if stop is not None:
             moved = moved._replace(stopped=stop(moved))
         happens = (event <= until) & (event < jnp.inf)
@@ -149,7 +230,9 @@ def follow(
     def advance(state: tuple[Array, Path]) -> tuple[Array, Path]:
         count, paths = state
         uniform = jax.random.uniform(jax.random.fold_in(key, count), (2, BATCH), minval=2.0**-60)
-        return count + 1, jax.vmap(step, (0, 1))(paths, -jnp.log(uniform))
+        durations = channel.durations(unused(jax.random.fold_in(key, count), 0))
+        each = paths, -jnp.log(uniform), durations, jnp.broadcast_to(until, BATCH)
+        return count + 1, jax.vmap(step, (0, 1, 0, 0))(*each)
 
     return loops.repeat(
         lambda state: (state[0] < MOST_EVENTS) & ~state[1].stopped.all(),

@@ -4,6 +4,7 @@ An observation is a matrix [path, quantity], NaN in the rows of unfinished paths
 `statistic` of its column means: by default the leading columns over the last one.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from jax import Array, lax
 
 from .._core.autodiff import Arguments
 from .._special.elementary import safe
-from .events import BATCH, Channel, Clocked, Path, admit, begin, follow
+from .events import BATCH, Channel, Clocked, Drawn, Memoryless, Path, admit, begin, follow, unused
 
 
 def _ratio(means: Array) -> Array:
@@ -35,18 +36,21 @@ def _reopens(channel: Channel) -> bool:
 
 
 def _at(channel: Channel, key: Array, t: Array) -> Path:
-    return follow(channel, begin(channel, channel.initial), key, t)
+    return follow(channel, begin(channel, channel.initial, key), key, t)
 
 
 def _cycles(channel: Channel, key: Array, reward: Callable[[Array], Array]) -> tuple[Path, Array]:
     """Independent tours from the home state back to it, whose totals give long-time averages.
 
-    A channel that nothing enters, or that is never flushed, rests for one unit of time instead.
+    A channel that nothing enters, or whose blockages have no finite mean, rests for one unit of
+    time instead.
     """
     sealed = channel.flush is not None and channel.flush == 0
     rests = (channel.lam == 0) | sealed
-    full = sealed & ((channel.lam > 0) | (channel.initial == channel.N.value))
-    start = begin(channel, jnp.where(rests, full * channel.N.value, channel.home), reward)
+    stays_full = channel.blockage.never_ends if isinstance(channel, Drawn) else True
+    full = sealed & ((channel.lam > 0) | ((channel.initial == channel.N.value) & stays_full))
+    start = begin(channel, jnp.where(rests, full * channel.N.value, channel.home), key, reward)
+    start = start._replace(exit_times=jnp.where(sealed, jnp.inf, start.exit_times))
     until = jnp.where(rests, 1.0, jnp.inf)
     paths = follow(channel, start, key, until, lambda path: path.inside == channel.home, reward)
     return paths, paths.now
@@ -72,23 +76,39 @@ def _state(reward: Callable[[Channel, Array], Array]) -> Observable:
     return Observable(observe)
 
 
+def _flux_of_the_first(channel: Drawn, key: Array, t: Array) -> tuple[Array, Array]:
+    """That of the particles which were inside at the start, and which paths are finished."""
+    N, count = channel.N.value, channel.initial
+    start = begin(channel, count, key)
+    start = start._replace(exit_times=start.exit_times.at[:, 0].set(t))
+    paths = follow(channel, start, key, jnp.where((count > 0) & (count < N), t, 0.0))
+    one_by_one = jnp.where(count > 0, count * channel.transit.pdf(t), 0.0) * (paths.blockages == 0)
+    return jnp.where(count == N, N * channel.blockage.pdf(t), one_by_one), paths.stopped
+
+
 def _flux(channel: Channel, key: Array, t: Array) -> Array:
     """The rate of exits at the instant t, with no bin in time."""
-    if not isinstance(channel, Clocked):
+    if isinstance(channel, Memoryless):
         paths = _at(channel, key, t)
         rate, leaving = channel.departures(paths.inside)
         return _table(paths.stopped, rate * leaving)
-    # An exit at t is an arrival at t - τ that gets through, or one at t - τ_b that blocks.
+    # An exit at t is an arrival one stay earlier that gets through, or one a blockage earlier that
+    # blocks.
     keys, N = jax.random.split(key, 3), channel.N.value
-    before = _at(channel, keys[0], jnp.maximum(t - channel.tau, 0))
-    after = follow(channel, jax.vmap(lambda path: admit(channel, path))(before), keys[1], t)
-    exits = (t >= channel.tau) & (before.inside < N) & (after.blockages == before.blockages)
+    stay, blockage = durations = channel.durations(unused(key, 1))
+    before = _at(channel, keys[0], jnp.maximum(t - stay, 0))
+    admitted = jax.vmap(functools.partial(admit, channel))(before, durations)
+    after = follow(channel, admitted, keys[1], t)
+    exits = (t >= stay) & (before.inside < N) & (after.blockages == before.blockages)
     finished = before.stopped & after.stopped
     if channel.flush is not None:
-        before = _at(channel, keys[2], jnp.maximum(t - channel.flush, 0))
-        exits += N * ((t >= channel.flush) & (before.inside == N - 1))
+        before = _at(channel, keys[2], jnp.maximum(t - blockage, 0))
+        exits += N * ((t >= blockage) & (before.inside == N - 1))
         finished &= before.stopped
-    return _table(finished, channel.lam * exits)
+    if isinstance(channel, Clocked):
+        return _table(finished, channel.lam * exits)
+    first, is_over = _flux_of_the_first(channel, unused(key, 2), t)
+    return _table(finished & is_over, channel.lam * exits + first)
 
 
 def _throughput(channel: Channel, given: Arguments, key: Array) -> Array:
@@ -105,7 +125,9 @@ def _at_blockage(read: Callable[[Path, Arguments], Array]) -> Observable:
     """The mean of a function of a path from an empty channel to its first blockage."""
 
     def observe(channel: Channel, given: Arguments, key: Array) -> Array:
-        paths = follow(channel, begin(channel, 0), key, jnp.inf, lambda path: path.blockages > 0)
+        paths = follow(
+            channel, begin(channel, 0, key), key, jnp.inf, lambda path: path.blockages > 0
+        )
         return _table(paths.stopped, read(paths, given))
 
     return Observable(observe)
@@ -117,7 +139,7 @@ def _burst(paths: Path, given: Arguments) -> Array:
 
 
 def _survival(channel: Channel, given: Arguments, key: Array) -> Array:
-    start = begin(channel, channel.initial)
+    start = begin(channel, channel.initial, key)
     paths = follow(channel, start, key, given["t"], lambda path: path.blockages > 0)
     return _table(paths.stopped, (paths.blockages == 0) & (start.inside < channel.N.value))
 
@@ -174,6 +196,7 @@ OBSERVABLES = {
     "fano": Observable(_exits_and_time, _fano),
     "probability": _state(lambda channel, inside: inside == jnp.arange(channel.N.largest + 1)),
     "p_blocked": _state(lambda channel, inside: inside == channel.N.value),
+    "p_open": _state(lambda channel, inside: inside < channel.N.value),
     "survival": Observable(_survival),
     "occupancy": _state(lambda channel, inside: inside),
     "cumulative_throughput": _count(lambda paths, *_: paths.exited),

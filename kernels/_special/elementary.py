@@ -75,6 +75,12 @@ def _reciprocal_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Pair:
     return y, -(tangents[0] * y) * y
 
 
+def complex_reciprocal(z: Array) -> Array:
+    """A complex division is slow to compile."""
+    norm = 1 / (z.real**2 + z.imag**2)
+    return lax.complex(z.real * norm, -z.imag * norm)
+
+
 @jax.custom_jvp
 def unbounded(growth: Real) -> Array:
     """The limit of growth × T for large T: ±inf or 0, and so are its derivatives.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._input import axes, parse
-from ..kernels._core.parameters import JUST_ABOVE_ZERO, Parameter
+from ..kernels._core.parameters import JUST_ABOVE, JUST_ABOVE_ZERO, Parameter
 
 # With a bound at 0, the logarithmic half of the box goes down to this share of the other bound, or
 # of 1 if that is less. That is as far as a maximum is sought below the middle of its range.
@@ -139,8 +139,8 @@ class Box(NamedTuple):
                 raise ValueError(f"over.{key} must be finite bounds [lower, upper], got {given}")
             if any(parse.match(name, rules) == key for name in grid):
                 raise ValueError(f"{key} must be given once, got it in both over and the grid")
-            if rules[key].positive and ends[0] == 0:
-                ends[0] = JUST_ABOVE_ZERO
+            if rules[key].positive and ends[0] == rules[key].minimum:
+                ends[0] += JUST_ABOVE if ends[0] else JUST_ABOVE_ZERO
             bounds[key] = rules[key].check(f"over.{key}", ends).tolist()
         if not bounds:
             raise ValueError("over must give bounds for at least one parameter, got none")

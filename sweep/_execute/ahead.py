@@ -24,15 +24,14 @@ from .threads import Pool
 # A model's programs are compiled for those of these that it has. The most wanted come first, since
 # an interrupted run keeps what it has done.
 COMMON_OUTPUTS = (
-    *("throughput", "p_blocked", "occupancy", "open_channels", "exited_mean"),
+    *("throughput", "p_blocked", "p_open", "occupancy", "open_channels", "exited_mean"),
     *("survival", "time_to_block", "phase", "overshoot"),
     *("lam_at_max_throughput", "t_at_max_throughput", "lam_at_max_exited_mean"),
     *("t_where_survival", "time_to_block_variance", "exited_variance", "fano"),
 )
 
-# A parameter that shapes a chain has programs for each value, of which these are covered.
-COMMON_SHAPES = (2,)
-
+# A parameter that shapes a chain has programs for each value. Its default is covered, or else this.
+_COMMON_SHAPE = 2
 
 # Tracing holds Python's lock for a third of the time, so more threads would only wait.
 _MOST_THREADS = 4
@@ -52,12 +51,11 @@ def _as_in_a_sweep() -> Iterator[None]:
 def _kinds_of_grid(kernel: Kernel) -> Iterator[Facts]:
     rules = kernel.parameters
     has_time = any(rule.kind == "time" for rule in rules.values())
-    shaping = [key for key, rule in rules.items() if rule.kind == "shape"]
-    for values in itertools.product(COMMON_SHAPES, repeat=len(shaping)):
-        shapes = tuple(zip(shaping, values, strict=True))
-        yield Facts(finite=False, infinite=has_time, shapes=shapes)
-        if has_time:
-            yield Facts(finite=True, infinite=False, shapes=shapes)
+    shaping = (key for key, rule in rules.items() if rule.kind == "shape")
+    shapes = tuple((key, int(kernel.defaults.get(key, _COMMON_SHAPE))) for key in shaping)
+    yield Facts(finite=False, infinite=has_time, shapes=shapes)
+    if has_time:
+        yield Facts(finite=True, infinite=False, shapes=shapes)
 
 
 def _programs(kernel: Kernel) -> Iterator[_Wanted]:

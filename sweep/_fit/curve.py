@@ -119,9 +119,8 @@ class Prediction:
     @functools.cached_property
     def _calls(self) -> list[_Call]:
         is_few = self._scalars is self._shapes and self._count <= _ROWS / 2
-        general = self._calls_of(
-            _FEW_ROWS if is_few else _ROWS, self._scalars, self.kernel.takes_blocks
-        )
+        is_rounded = self.kernel.takes_blocks and not any(map(self.kernel.is_shaped, self.plain))
+        general = self._calls_of(_FEW_ROWS if is_few else _ROWS, self._scalars, is_rounded)
         calls = (
             self._exact if self._cost(general) > self._cost(self._exact) + COMPILATION else general
         )

@@ -65,7 +65,9 @@ class _Output:
         def up_to(bound: Callable[[int], int]) -> Arguments:
             return exact | {key: Count(exact[key].value, bound(exact[key].bound)) for key in sizes}
 
-        if needs_capacity(kernel, None, self._like(exact, 1)):
+        if kernel.is_shaped(exact):
+            self._columns = nominal = exact
+        elif needs_capacity(kernel, None, self._like(exact, 1)):
             waste = (self._cost(up_to(rounded_up)) - self._cost(exact)) * EVALUATIONS * in_all
             self._columns = nominal = up_to(rounded_up) if waste < COMPILATION else exact
         else:

@@ -18,6 +18,7 @@ _GREEK = {
     "tau": r"\tau",
 }
 _GREEK |= {"λ": r"\lambda", "μ*": rf"\mu{STAR}", "μ": r"\mu", "τ_b": r"\tau_b", "τ": r"\tau"}
+_GREEK |= {"α": r"\alpha"}
 _GREEK |= {name: f"\\{name}" for name in ("alpha", "beta", "gamma", "delta", "kappa", "nu", "rho")}
 _SUBSCRIPTED = "(?:lam|mu|tau|t)_[a-zA-Z0-9]+"
 _SYMBOL = re.compile(

@@ -22,7 +22,7 @@ def is_logarithmic(values: np.ndarray) -> bool:
     if x.size < 3 or x[0] <= 0:
         return False
     by_ratio, by_difference = np.diff(np.log(x)), np.diff(x)
-    return by_ratio.std() / by_ratio.mean() < by_difference.std() / by_difference.mean() / 2
+    return bool(by_ratio.std() / by_ratio.mean() < by_difference.std() / by_difference.mean() / 2)
 
 
 class AxisScales(NamedTuple):

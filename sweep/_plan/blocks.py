@@ -234,6 +234,8 @@ def _shaped(shaper: _Shaper, block: Block) -> Block | None:
 
 def needs_capacity(kernel: Kernel, route: CheckedRoute | None, arguments: Arguments) -> bool:
     has_one = any(rule.kind == "size" for rule in kernel.parameters.values())
+    if has_one and kernel.is_shaped(arguments):
+        return True
     return has_one and (route.needs_capacity if route else kernel.needs_capacity(arguments))
 
 

@@ -82,6 +82,8 @@ def _capacities(domain: Domain, route: CheckedRoute | None) -> list[int | None]:
     ):
         return [None]
     largest = max(int(x.max()) for x, _ in domain.capacities.values())
+    if domain.kernel.is_shaped(domain.whole):
+        return [largest]
     least = blocks.rounded_up(largest)
     return [least, *(n for n in COMMON_CAPACITIES if n > least)]
 

@@ -138,7 +138,7 @@ def _write_netcdf(dataset: xr.Dataset, path: Path) -> None:
             target = file.create_variable(name, variable.dims, dtype)
             target.attrs.update(_flat(variable.attrs))
             for box in _blocks(dict(variable.sizes), 2**22):
-                block = variable.isel(box).values
+                block: Any = variable.isel(box).values
                 text = block.dtype.kind not in "iufb"
                 block = np.frompyfunc(str, 1, 1)(block.astype(object)) if text else block
                 target[(*box.values(), ...)] = block

@@ -94,7 +94,7 @@ def _counts(found: "xr.Dataset", record: dict[str, Any]) -> str:
         if {"subject", "subject_given"} & set(record["columns"]):
             parts.append(counted(len(set(column("subject", 0))), "subject"))
         if record["exact"]:
-            entries = np.isin(column("seen", 0), record["exact"]).sum()
+            entries = int(np.isin(column("seen", 0), record["exact"]).sum())
             parts.append(counted(entries, "exact event"))
     elif "variable" in record:
         weight, is_censored = column("weight", 1), column("censored", 0) > 0

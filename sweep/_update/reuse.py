@@ -61,7 +61,7 @@ class Reuse:
         if np.isnan(old).any() and not (job.kernel.may_be_absent and self._exists(name, index)):
             return None
         old = old.transpose(*map(had.index, dims), *(i for i, d in enumerate(had) if d not in dims))
-        added = [i for i, dim in enumerate(job.dims) if dim not in had]
+        added = tuple(i for i, dim in enumerate(job.dims) if dim not in had)
         old = np.expand_dims(old, added)
         if not job.states:
             return old

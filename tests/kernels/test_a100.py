@@ -16,7 +16,10 @@ from clogsweep.kernels._core.offers import EVERY_POINT
 
 pytestmark = [pytest.mark.a100, pytest.mark.usefixtures("x64")]
 
-VALUES = {"mu_star": 0.3, "tau_b": 1.7, "N": 2, "channels": 2, "particles": 1}
+VALUES = {"mu_star": 0.3, "tau_b": 1.7, "N": 2, "channels": 2, "particles": 1, "alpha": 2.5}
+
+# The other outputs of these models are made as those of `circular` are, from these.
+OF_A_LAW = {"power_law": ["throughput", "blockage_pdf"], "gamma_time": ["throughput", "phase"]}
 
 
 def compiles(model, grid, output, method="exact", routes=1):
@@ -44,13 +47,16 @@ def compiles(model, grid, output, method="exact", routes=1):
 def own_outputs():
     """Each kernel once, though models share some."""
     found = {kernel: model.name for model in MODELS.values() for kernel in model.outputs.values()}
-    return [(model, kernel.name) for kernel, model in found.items()]
+    pairs = [(model, kernel.name) for kernel, model in found.items()]
+    return [(model, name) for model, name in pairs if name in OF_A_LAW.get(model, [name])]
 
 
 @pytest.mark.parametrize(("model", "output"), own_outputs())
 def test_every_output(model, output):
     known = MODELS[model].kernel(output).parameters
-    grid = VALUES | {"lam": [0.5, 1], "t": [2, math.inf]} | ({"N": 1} if "tau_b" in known else {})
+    grid = (
+        VALUES | {"lam": [0.5, 1], "t": [2, math.inf]} | ({"N": 1} if model == "fixed_time" else {})
+    )
     for t in grid["t"][: 1 + ("t" in known)]:
         compiles(model, {key: x for key, x in (grid | {"t": t}).items() if key in known}, output)
 

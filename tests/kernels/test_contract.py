@@ -9,6 +9,10 @@ from clogsweep import run
 from clogsweep.kernels import _MODELS as MODELS
 
 VALUES = {"mu_star": 0.3, "tau_b": 1.7, "N": 2, "channels": 2, "particles": 1, "level": 0.5}
+VALUES |= {"alpha": 6.0, "blockage_shape": 2.5}
+
+# These take most of their outputs from the code of `circular`, and long to compile.
+WITH_PHASES = "power_law", "gamma_time"
 LAM, STEP = 0.8, 1e-5
 
 
@@ -17,12 +21,17 @@ def base(model):
     return {key: value for key, value in values.items() if key in model.parameters}
 
 
-@pytest.fixture(scope="module", params=MODELS)
-def swept(request):
+@pytest.fixture(
+    scope="module",
+    params=[pytest.param(x, marks=[pytest.mark.thorough] * (x in WITH_PHASES)) for x in MODELS],
+)
+def swept(request, without_optimising):
     model = MODELS[request.param]
-    timed = [name for name, kernel in model.outputs.items() if "t" in kernel.parameters]
+    timed = [name for name, kernel in model.outputs.items() if {"t", "lam"} <= {*kernel.parameters}]
     grid = base(model) | {"lam": [LAM - STEP, LAM, LAM + STEP], "t": [2.4, 1e6, math.inf]}
-    return model, timed, run(model.name, grid, [*timed, *(f"d{name}_dlam" for name in timed[:2])])
+    with without_optimising():
+        result = run(model.name, grid, [*timed, *(f"d{name}_dlam" for name in timed[:2])])
+    return model, timed, result
 
 
 def test_labels(swept):

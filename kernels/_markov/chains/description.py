@@ -41,6 +41,7 @@ class Description(NamedTuple):
     counts: Mapping[str, Any] = MappingProxyType({})  # what each move adds, [edge, chain]
     targets: Mapping[str, np.ndarray] = MappingProxyType({})  # 1 for the states in each
     keeps_rules: Any = True  # [chain]: whether it keeps any further rules of its model's
+    has_no_losses: bool = False  # whether the model vouches that no measure is ever negative
 
     def is_valid(self) -> Array:
         """Whether each chain is valid. Traced parameters cannot be refused, so others give NaN."""
@@ -71,5 +72,5 @@ class Description(NamedTuple):
         """False if the measure has one sign whatever the parameters are."""
         weights = self.weights(measure)
         if not isinstance(weights, np.ndarray):
-            return True
+            return not self.has_no_losses
         return bool((weights > 0).any() and (weights < 0).any())

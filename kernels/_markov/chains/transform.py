@@ -1,7 +1,7 @@
 """What a model may tell the routes besides its generator. Functions take its parameters by name."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -9,13 +9,26 @@ from jax import Array
 class Rational(NamedTuple):
     """s F(s) = n(x) / (c + x)^k, as [..., node], for a polynomial n of degree k.
 
-    Chains that differ only in x share n and c.
+    Chains that differ only in x share n and c. It is a real rate, or a complex function of s.
     """
 
     numerator: tuple[Array, ...]  # the coefficients, lowest order first
     c: Array
     x: Array
     clear: Array  # for a node on the sector's edge: that no pole of its size lies outside
+
+
+class Phased(NamedTuple):
+    """A duration that a transform has exactly, and for which the chains need many phases."""
+
+    states: int  # those that the chains have for it, beyond one
+    cost: float  # nanoseconds at a node
+    rings: bool  # whether it may bring poles near to the imaginary axis
+    has_heavy_tail: bool
+    # Of the parameters: the time by which a first cycle is surely over, if a peak may come late in
+    # it, and the time up to which the phases are accurate.
+    first_cycle: Callable[..., Array]
+    latest: Callable[..., Any]
 
 
 class Transform(NamedTuple):
@@ -33,7 +46,12 @@ class Transform(NamedTuple):
     rising: Callable[..., Array]
     # And about the time of a first peak, if it rings.
     first_pass: Callable[..., Array]
-    # The rewards that rise so steeply that their early values are too small to invert.
-    steep: tuple[str, ...] = ()
+    # The rewards whose peaks it cannot find, since they do not start at 0, or rise so steeply that
+    # their early values are too small to invert.
+    unsearched: tuple[str, ...] = ()
     # The counts for which it also has "<count>_square" from zero: the rate at which E[C²] grows.
     squared: tuple[str, ...] = ()
+    # Whether it holds for chains with these arguments.
+    applies: Callable[[Mapping[str, Any]], bool] = lambda _: True
+    # If the chains only approximate what it has exactly.
+    phases: Phased | None = None

@@ -43,7 +43,7 @@ def second_moment(count: str, base: Description, offset: Any = 0) -> Description
     """
     weights, known = base.counts[count], isinstance(base.counts[count], np.ndarray)
     counted = weights.any(1) if known else np.ones(len(weights), bool)
-    signs = [1] if known and weights.min(initial=0) >= 0 else [1, -1]
+    signs = [1] if base.has_no_losses or (known and weights.min(initial=0) >= 0) else [1, -1]
     parts = [jnp.where(weights >= 0, weights, 0.0), jnp.where(weights < 0, -weights, 0.0)]
     leaks = [CHANCE * take(base.rates * x, np.flatnonzero(counted)) for x in parts[: len(signs)]]
     rate, squares = base.rate_of(weights), base.rate_of(weights * (weights - offset))

@@ -12,7 +12,7 @@ from ..._core.kernel import Kernel, Label, Sharing, groups, lazy
 from ..._core.kinks import Kinks
 from ..._core.memory import kept_with_first_argument
 from ..._core.parameters import FOREVER, Time, is_traced
-from ..._core.signatures import signature_of, with_parameter
+from ..._core.signatures import rules_of, signature_of, with_parameter
 from ..chains.batching import Chains
 from ..chains.description import Description
 from ..chains.family import Family, Outline, check_size
@@ -65,6 +65,7 @@ class Dynamics:
     without listing them, and `rules` raises on any further rule. `steady_cost` is the cost of the
     model's own formulas for the long run, and `transform` lets a sweep do without matrices.
     `fastest` bounds the rate out of any state from the parameters, which spares a program.
+    `steady_rules` stand for `rules` where those formulas need no chain. `pace` is for `PeakSearch`.
     `content` gives a text that fixes what `describe` does, if its name does not.
     """
 
@@ -77,6 +78,8 @@ class Dynamics:
     declared: inspect.Signature | None = None
     content: Callable[[Arguments], str | None] | None = None
     staging: Staging | None = None
+    steady_rules: Callable[[Arguments], None] | None = None
+    pace: Callable[..., Any] | None = None
 
     @property
     def stages(self) -> Stages | None:
@@ -99,7 +102,7 @@ class Dynamics:
         return signature_of(declared[name] for name in self.staging.stages.needs(self.family.names))
 
     def key(self, arguments: Arguments) -> str | None:
-        own = f"{self.describe.__module__}.{self.describe.__qualname__}"
+        own = f"{self.describe.__module__}.{self.describe.__qualname__}{self.family.names}"
         key = self.content(arguments) if self.content else own
         if key is None or self.stages is None:
             return key
@@ -128,6 +131,9 @@ class Dynamics:
                     self.rules(self.stages.on_host(stage, arguments))
                 except ValueError as error:
                     raise ValueError(f"stage {stage + 1}: {error}") from None
+
+    def check_formulas(self, arguments: Arguments) -> None:
+        (self.steady_rules or self.rules)(arguments)
 
     @kept_with_first_argument(most=64)
     def derived(self, change: Callable[..., Description], *details: Hashable) -> "Dynamics":
@@ -171,8 +177,17 @@ class Dynamics:
         """None if its rates change already."""
         if self.staging:
             return None
+        for name, rule in rules_of(self._described.parameters).items():
+            if rule.is_constant and name in staging.changed:
+                raise ValueError(
+                    f"a schedule must leave {name} the same in all stages, since a blockage that "
+                    "is under way cannot change its law"
+                )
         inner = functools.reduce(Dynamics._through, staging.formulas, self)
         return replace(inner, transform=None, staging=staging)
+
+    def transform_at(self, arguments: Arguments) -> Transform | None:
+        return self.transform if self.transform and self.transform.applies(arguments) else None
 
     def transient(
         self, reward: str | None, integrated: bool, by: tuple[str, ...], arguments: Arguments
@@ -182,7 +197,7 @@ class Dynamics:
             t=arguments["t"],
             reward=reward,
             integrated=integrated,
-            transform=self.transform,
+            transform=self.transform_at(arguments),
             derivatives=by,
         )
 

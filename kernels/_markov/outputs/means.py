@@ -33,10 +33,14 @@ class _InTime(ChainOutput):
     def _pose(self, by: tuple[str, ...], arguments: Arguments) -> Transient:
         return self.dynamics.transient(self.measure, self.is_integrated, by, arguments)
 
+    def _as_shown(self, values: Array, arguments: Arguments) -> Array:
+        return values
+
     def _at_infinity(self, arguments: Arguments) -> Array:
         """[..., reward]"""
         if self.steady is None:
-            return long_run.mean(self.dynamics.long_run(self.measure, arguments))
+            limit = long_run.mean(self.dynamics.long_run(self.measure, arguments))
+            return self._as_shown(limit, arguments)
         value = self.steady(**{key: arguments[key] for key in self.dynamics.family.names})
         return value if self.measure is None else value[..., None]
 
@@ -44,6 +48,7 @@ class _InTime(ChainOutput):
         t = arguments["t"]
         if t.finite:
             values = solving.solve(self._pose((), arguments), arguments.get(ROUTE))
+            values = self._as_shown(values, arguments)
         else:
             values = self._at_infinity(arguments)
         if t.finite and t.infinite:  # only times that the host has not seen can be negative
@@ -57,7 +62,7 @@ class _InTime(ChainOutput):
         t = arguments["t"]
         needs_chains = t.finite or not self.steady
         chains = self.dynamics.chains(self.measure, arguments) if needs_chains else None
-        self.dynamics.check(arguments)
+        (self.dynamics.check if needs_chains else self.dynamics.check_formulas)(arguments)
         if t.infinite and not self.steady:
             limits.check_steady(self.dynamics.long_run(self.measure, arguments))
         if chains and t.finite:
@@ -85,9 +90,14 @@ class _InTime(ChainOutput):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Distribution(_InTime):
-    """`listed` gives the states, if they are not just numbered."""
+    """`listed` gives the states, if they are not just numbered.
+
+    If several of the chain's states are shown as one, `shown_as` gives the place [..., state] of
+    each among those listed.
+    """
 
     listed: States | None = None
+    shown_as: Callable[[Arguments], Any] | None = None
 
     @classmethod
     def of(cls, dynamics: Dynamics, **fields: Any) -> Self:
@@ -99,9 +109,15 @@ class Distribution(_InTime):
     def states(self) -> States:
         return self.listed or (lambda given: range(self.dynamics.family.states(given)))
 
+    def _as_shown(self, values: Array, arguments: Arguments) -> Array:
+        if self.shown_as is None:
+            return values
+        belongs = self.shown_as(arguments)[..., None] == np.arange(len(self.states(arguments)))
+        return jnp.einsum("...h,...hs->...s", values, 1.0 * belongs)
+
     @lazy
-    def transition(self) -> Kernel:
-        return Transition(self)
+    def transition(self) -> Kernel | None:
+        return None if self.shown_as else Transition(self)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -130,7 +146,8 @@ class Mean(_InTime):
                 prominence=given["prominence"],
                 reward=self.measure,
                 asks_for=asks_for,
-                transform=self.dynamics.transform,
+                transform=self.dynamics.transform_at(given),
+                pace=self.dynamics.pace,
                 limit=self.steady,
                 derivatives=by,
             )

@@ -52,7 +52,7 @@ def _applies(problem: PeakSearch) -> bool:
     transform, chain = problem.transform, problem.chains.arguments
     if problem.wanted is None or not (transform and problem.limit) or problem.derivatives:
         return False
-    if problem.reward in transform.steep or problem.prominence.min() < _LEAST_PROMINENCE:
+    if problem.reward in transform.unsearched or problem.prominence.min() < _LEAST_PROMINENCE:
         return False
     return transform.from_zero(**chain) and samples.in_range(*chain.values())
 
@@ -65,7 +65,7 @@ def _cost(problem: PeakSearch) -> float:
 
 
 def _prepare(problem: PeakSearch) -> _Weights:
-    return _weights(samples.choose_contour(problem, True), problem.chains.size)
+    return _weights(samples.choose_contour(problem, True), samples.states(problem))
 
 
 @functools.lru_cache(maxsize=16)
@@ -117,7 +117,19 @@ class _Inverse:
         values, changes = self.weights.samples @ parts.T
         # A channel has at most one slow mode, so what is left after half a window only dies away.
         transient = abs(values[len(values) // 2 :] - self.limit).max(0) + error
-        return state, Window(Sample(t, values, changes / t), transient, error)
+        return state, self._with_memory(Window(Sample(t, values, changes / t), transient, error))
+
+    def _with_memory(self, window: Window) -> Window:
+        """A regular blockage may bring a peak after a lull. A heavy tail is slow to settle."""
+        phased = self.problem.phased
+        if phased is None:
+            return window
+        t, values, slopes = (x[len(x) // 2 :] for x in window.samples)
+        is_later = t[0] >= self.flat(phased.first_cycle(**self.chain)[..., 0])
+        if phased.has_heavy_tail:
+            is_falling = (slopes < 0).all(0) & (values[-1] > self.limit)
+            return window._replace(ceiling=jnp.where(is_later & is_falling, values[0], jnp.inf))
+        return window._replace(transient=jnp.where(is_later, window.transient, jnp.inf))
 
     def _in_own_windows(self, owner: Array, wanted: Array) -> Pair:
         """`_at_nodes`, for each chain in a window of its own."""

@@ -17,6 +17,8 @@ class PeakSearch(Problem):
     prominence: Array
     asks_for: Literal["existence", "height", "time"]  # each includes those before it
     limit: Callable[..., Array] | None = None  # the reward at infinite time, from the parameters
+    # The fastest rate that shapes the curve, if some phases of the chains are far faster.
+    pace: Callable[..., Array] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -34,6 +34,7 @@ class Window(NamedTuple):
     # if that is not known.
     transient: Array
     error: Real = 0.0  # a bound on that of the values
+    ceiling: Real = jnp.inf  # a value that the curve is known not to reach again
 
 
 class Trajectory(NamedTuple):
@@ -98,6 +99,7 @@ def _scan(curve: Trajectory, prominence: Array, ceiling: Array | None) -> _Scan:
             decided |= exceeds_limit | trackers.found[0]
         else:  # no later peak can be as high as the best one
             decided |= window.transient < (trackers.height[0] - limit) / 2
+            decided |= trackers.found[0] & (window.ceiling < trackers.height[0])
 
         gave_up = scan.gave_up
         if curve.has_errors:

@@ -49,7 +49,7 @@ def _has_settled(rung: Array, p: Array) -> Array:
     return ~moves.any()
 
 
-def _curve(process: Process) -> Trajectory:
+def _curve(process: Process, pace: Array) -> Trajectory:
     generator, start, rewards = process
 
     def next_window(number: Array, ladder: _Ladder) -> tuple[_Ladder, Window]:
@@ -75,7 +75,7 @@ def _curve(process: Process) -> Trajectory:
         value, change = jax.jvp(lambda t: expected_rewards(process, t)[:, 0, 0], (t,), (t,))
         return Sample(t, value, change / t)
 
-    fastest = generator.exits.max(0)
+    fastest = jnp.minimum(generator.exits.max(0), pace)
     step = _FIRST_STEP / safe(fastest > 0, fastest)
     rung = jax.jvp(lambda h: exponential(generator, h), (step,), (step,))
     value, slope = (product(start[None], r)[0, 0] for r in (rewards, generator.times(rewards)))
@@ -91,10 +91,11 @@ def _curve(process: Process) -> Trajectory:
 
 
 def _solve(problem: PeakSearch) -> Peak:
-    def block(process: Process, prominence: Array) -> Peak:
-        return find_peak(_curve(process), prominence, problem.asks_for)
+    def block(process: Process, prominence: Array, pace: Array) -> Peak:
+        return find_peak(_curve(process, pace), prominence, problem.asks_for)
 
-    peak = map_blocks(problem.chains, block, problem.shape, problem.prominence)
+    pace = problem.pace(**problem.chains.arguments) if problem.pace else jnp.array(jnp.inf)
+    peak = map_blocks(problem.chains, block, problem.shape, problem.prominence, pace)
     return jax.tree.map(lambda x: x.reshape(problem.shape), peak)
 
 

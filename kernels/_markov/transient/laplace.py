@@ -16,6 +16,7 @@ The loops over windows, times and states all have traced lengths, so one program
 """
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -30,6 +31,7 @@ from ..chains.batching import interleave
 from ..chains.generator import add
 from ..route import Route
 from .inversion import samples, windows
+from .inversion.contour import Contour
 from .inversion.samples import TOLERANCE, Samples
 from .inversion.windows import Windows
 from .problem import Transient
@@ -76,7 +78,9 @@ def _prepare(problem: Transient) -> Windows:
     from_zero = problem.transform.from_zero(**problem.chains.arguments)
     contour = samples.choose_contour(problem, fine=with_slopes or not from_zero)
     room = 1 if accelerator_memory() else problem.times_per_chain
-    return windows.cut(contour, with_slopes, _times(problem), problem.chains.size, from_zero, room)
+    return windows.cut(
+        contour, with_slopes, _times(problem), samples.states(problem), from_zero, room
+    )
 
 
 class _Found(NamedTuple):
@@ -102,13 +106,15 @@ def _in_a_column(x: Array, shape: tuple[int, ...]) -> Array:
     return jnp.broadcast_to(x, shape).reshape(-1, 1)
 
 
+def _log_parameters(problem: Transient) -> Array:
+    return add(jnp.log(safe(x > 0, x)) for x in map(value_of, problem.chains.arguments.values()))
+
+
 def _checked(problem: Transient, shape: tuple[int, ...], sums: list[Array], bounds: Any) -> _Found:
     """From (1) and (2) for each order: the values, with NaN wherever they may be too far off."""
     if problem.with_error:
         return _Found(sums[0], error=jnp.broadcast_to(bounds[0], sums[0].shape))
-    parameters = map(value_of, problem.chains.arguments.values())
-    log_parameters = _in_a_column(add(jnp.log(safe(x > 0, x)) for x in parameters), shape)
-    f = _within_tolerance(sums[0], bounds[0], log_parameters)
+    f = _within_tolerance(sums[0], bounds[0], _in_a_column(_log_parameters(problem), shape))
     if len(sums) == 1:
         return _Found(f)
     return _Found(f, t_slope=_slope_within_tolerance(sums[1], bounds[1], f))
@@ -169,17 +175,30 @@ def _point_by_point(problem: Transient, t: Array, at_zero: _Found) -> _Found:
     return jax.tree.map(lambda y, first: jnp.where(is_later, y, first), found, at_zero)
 
 
-def _solve(problem: Transient) -> Array:
+def at_start(problem: Transient) -> Pair:
+    """No window has t = 0, where the start gives the value and the slope."""
     assert problem.transform is not None
+    chain = {key: value_of(x) for key, x in problem.chains.arguments.items()}
+    f_0, slope_0 = problem.transform.at_start(problem.reward, **chain)
+    return (jnp.zeros_like(f_0), f_0) if problem.integrated else (f_0, slope_0)
+
+
+def at_own_times(problem: Transient, contour: Contour) -> Array:
+    """f at each point, from nodes that scale with its time. So it has any derivative by t."""
+    cut = windows.cut(contour, False, _UNIT_TIME, samples.states(problem), False, 1)
+    t = safe(problem.t.or_zero > 0, problem.t.or_zero)
+    parts, sizes = _sample(replace(problem, prepared=cut), t, problem.shape)
+    logarithms = _in_a_column(_log_parameters(problem) + jnp.log(t), problem.shape)
+    f = _within_tolerance(parts @ cut.weights[0], sizes @ cut.errors.T, logarithms)
+    return f.reshape(problem.shape)
+
+
+def _solve(problem: Transient) -> Array:
     cut = problem.prepared
     shape = problem.chain_shape if problem.times_per_chain > 1 else problem.shape
     t_fixed = lax.stop_gradient(problem.t.or_zero)
 
-    # No window has t = 0, where the start gives the value and the slope.
-    chain = {key: value_of(x) for key, x in problem.chains.arguments.items()}
-    f_0, slope_0 = problem.transform.at_start(problem.reward, **chain)
-    if problem.integrated:
-        f_0, slope_0 = 0 * f_0, f_0
+    f_0, slope_0 = at_start(problem)
     zero = jnp.zeros((math.prod(shape), 1))
     at_zero = _Found(
         _in_a_column(f_0, shape),
@@ -225,7 +244,8 @@ def _within_tolerance(f: Array, bound: Array, log_parameters: Array) -> Array:
 def _within_tolerance_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Pair:
     f = _within_tolerance(*primals)
     slope, bound_of_slope, per_parameter = tangents
-    return f, _slope_within_tolerance(slope, bound_of_slope, f * per_parameter)
+    slope = _slope_within_tolerance(slope, bound_of_slope, f * per_parameter)
+    return jnp.where(jnp.isnan(slope), jnp.nan, f), slope  # a fallback looks only at the value
 
 
 ROUTE = Route(

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -57,6 +58,12 @@ class Transient(Problem):
     def one_case(self, pick: Callable[[Any], Array]) -> Self:
         t = self.t if self.shares_times else jax.tree.map(pick, self.t)
         return replace(super().one_case(pick), t=t)
+
+    def where_resolved(self, answer: Array) -> Array:
+        if self.phased is None:
+            return answer
+        is_late = self.t.or_zero > self.phased.latest(**self.chains.arguments)
+        return jnp.where(is_late[..., None], jnp.nan, answer)
 
     @property
     def fits_matrices(self) -> bool:

@@ -141,7 +141,7 @@ def _across_kinks(best: Minimum, residuals: Residuals, search: Search, edges: Ed
     """A descent stops at the first kink, and there may be a lower place beyond."""
     variance = max(residuals.variance(best.squares), _ROUNDING**2)
 
-    def objective(x: np.ndarray) -> Pair:
+    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
         values, slopes = residuals(x)
         squares = np.nan_to_num(residuals.squares(x), nan=np.inf)
         return -squares / variance / 2, np.nan_to_num(-values @ slopes / variance)

@@ -29,6 +29,9 @@ _MOST_BARS, _CURVE_POINTS = 40, 384
 # An axis of times is logarithmic if the shorter half of them lie in this share of it.
 _CROWDED = 1 / 30
 
+# A tail is heavy if the longest time is this many times what an exponential law would give.
+_HEAVY = 4
+
 
 class _Runs(NamedTuple):
     """The rows of one condition."""
@@ -119,6 +122,11 @@ def _sizes_fitted(ax: Axes, runs: _Runs, fitted: np.ndarray, **style: Any) -> li
     return ax.plot(sizes[is_seen], fitted[firsts][is_seen], **style)
 
 
+def _has_heavy_tail(times: np.ndarray) -> bool:
+    """The longest of n exponential times is about log2(n) medians."""
+    return times.size > 1 and times.max() > _HEAVY * np.log2(times.size) * np.median(times)
+
+
 def _events(ax: Axes, fits: list[xr.Dataset], names: list[str]) -> tuple[list[Any], str]:
     record = request_of(fits[0])
     variable, confidence = record["fit"]["variable"], record["fit"]["confidence"]
@@ -139,10 +147,15 @@ def _events(ax: Axes, fits: list[xr.Dataset], names: list[str]) -> tuple[list[An
             entries += draw_fitted(ax, runs, fit.fitted.values[runs.rows], **style)
     x = fits[0][variable].values
     x = x[np.isfinite(x) & (x > 0)]
-    if in_time and x.size and np.median(x) < _CROWDED * x.max():
+    is_heavy = in_time and len(conditions) == 1 and _has_heavy_tail(x)
+    if is_heavy or (in_time and x.size and np.median(x) < _CROWDED * x.max()):
         ax.set(xscale="log", xlim=(x.min(), x.max()))
     ax.margins(x=0.01)
-    ax.set_ylim(bottom=0)
+    if is_heavy or record["model"] == "power_law":
+        least = fits[0].fitted.where(fits[0].fitted > 0).min()
+        ax.set(xscale="log", xlim=(x.min(), x.max()), yscale="log", ylim=(least / 3, 1.2))
+    else:
+        ax.set_ylim(bottom=0)
     ax.set_xlabel(lettering.label(fits[0][variable]))
     ax.set_ylabel("share of runs still without the event" if in_time else "probability")
     return entries, remark

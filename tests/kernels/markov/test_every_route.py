@@ -12,7 +12,7 @@ from oracle import close
 
 from clogsweep import Schedule
 from clogsweep._request import find_model
-from clogsweep.kernels import circular
+from clogsweep.kernels import circular, gamma_time
 from clogsweep.kernels._markov.peaks.problem import PeakSearch
 from clogsweep.kernels._markov.solving import ROUTES
 from clogsweep.kernels._markov.staged import marching
@@ -46,6 +46,8 @@ def each_route(kind):
 
 
 def throughput_for(route, repeat=True):
+    if route.name == "laplace at each point":  # for phases, whose law is exponential by default
+        return gamma_time.throughput
     if not route.is_staged:
         return circular.throughput
     stages = [{"duration": 1}, {"duration": 1, "lam": SECOND}]

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ...._core.autodiff import shape_of
 from ...._core.parameters import value_of
 from ...._special import orders
-from ...._special.elementary import horner
+from ...._special.elementary import Pair, horner
 from ...chains.transform import Rational
 from ...route import Problem
 from . import contour
@@ -34,8 +34,14 @@ _MOST_IN_NARROW_SECTOR = 12
 _RATIO, _STATE = 3, 8
 
 
+def states(problem: Problem) -> int:
+    """Those that the transform's loop goes over."""
+    return problem.chains.size - (problem.phased.states if problem.phased else 0)
+
+
 def choose_contour(problem: Problem, fine: bool) -> contour.Contour:
-    return contour.CONTOURS[problem.chains.size > _MOST_IN_NARROW_SECTOR, fine]
+    rings = problem.phased is not None and problem.phased.rings
+    return contour.CONTOURS[rings or states(problem) > _MOST_IN_NARROW_SECTOR, fine]
 
 
 def in_range(*arguments: object) -> bool:
@@ -51,9 +57,14 @@ def node_cost(problem: Problem, times: tuple[int, ...] = ()) -> float:
     """
     assert problem.transform is not None
     chain = problem.chains.arguments
-    shared = shape_of({key: chain[key] for key in problem.transform.shared})
+    shared = shape_of({key: x for key, x in chain.items() if key in problem.transform.shared})
     loops, ratios = (math.prod(np.broadcast_shapes(x, times)) for x in (shared, shape_of(chain)))
-    return _RATIO + _STATE * problem.chains.size * loops / ratios
+    cost = _RATIO + _STATE * states(problem) * loops / ratios
+    if problem.phased is None:
+        return cost
+    others = shape_of({key: x for key, x in chain.items() if key not in problem.transform.shared})
+    durations = math.prod(np.broadcast_shapes(others, times))
+    return cost + _RATIO + problem.phased.cost * durations / ratios
 
 
 def with_node_axis(problem: Problem) -> dict[str, Array]:
@@ -71,30 +82,72 @@ class Samples(NamedTuple):
     sizes: Array  # [chain, edge point]: |z F(z)|, or NaN where a pole may lie outside the sector
 
 
-def sample(rational: Rational, shape: tuple[int, ...], edge: int) -> Samples:
-    """For the chains of a shape, in a row. The last nodes are so many points along the edge."""
-    numerator, c, x, clear = rational
+def _at_real_rates(rational: Rational, edge: int) -> tuple[Array, Pair]:
+    """Both parts side by side at the nodes, and each part along the edge."""
+    numerator, c, x, _ = rational
     degree = len(numerator) - 1
 
     def ratio(terms: Array) -> Array:
         return horner(terms[:-2], x) / ((terms[-2] + x) ** 2 + terms[-1]) ** degree
-
-    def in_a_row(y: Array) -> Array:
-        return jnp.broadcast_to(y, (*shape, y.shape[-1])).reshape(-1, y.shape[-1])
 
     # Over a real denominator, a power of |c + x|², both parts are real polynomials in x.
     for _ in range(degree):
         numerator = _times_linear(numerator, c.conj())
     above = jnp.stack(jnp.broadcast_arrays(*numerator))
     below = jnp.stack([c.real, c.imag**2])
-    both = [jnp.concatenate([part, below]) for part in (above.real, above.imag)]
+    real, imaginary = (jnp.concatenate([part, below]) for part in (above.real, above.imag))
+    # Side by side, both parts come from one loop and go into one product.
+    parts = ratio(jnp.concatenate([real[..., :-edge], imaginary[..., :-edge]], -1))
+    return parts, (ratio(real[..., -edge:]), ratio(imaginary[..., -edge:]))
+
+
+def _product(a: Pair, b: Pair) -> Pair:
+    return a[0] * b[0] - a[1] * b[1], a[0] * b[1] + a[1] * b[0]
+
+
+def _at_complex_rates(rational: Rational, edge: int) -> tuple[Array, Pair]:
+    """The same where x depends on s."""
+
+    def real_part(c: Pair, x: Pair, *numerator: Pair) -> Array:
+        """That of n(x) / (c + x)^k."""
+        norm = 1 / ((c[0] + x[0]) ** 2 + (c[1] + x[1]) ** 2)
+        inverse, ratio = ((c[0] + x[0]) * norm, -(c[1] + x[1]) * norm), numerator[-1]
+        for real, imaginary in numerator[-2::-1]:
+            ratio = _product(ratio, x)
+            ratio = ratio[0] + real, ratio[1] + imaginary
+        for _ in numerator[1:]:
+            ratio = _product(ratio, inverse)
+        return ratio[0]
+
+    def both_parts(some: slice) -> Array:
+        """The imaginary part is the real one for the numerator times -i."""
+
+        def side_by_side(z: Array, turn: complex) -> Pair:
+            both = jnp.concatenate([z[..., some], turn * z[..., some]], -1)
+            real, imaginary = lax.optimization_barrier((both.real, both.imag))
+            return real, imaginary
+
+        numerator = (side_by_side(z, -1j) for z in jnp.broadcast_arrays(*rational.numerator))
+        return real_part(side_by_side(rational.c, 1), side_by_side(rational.x, 1), *numerator)
+
+    along_edge = both_parts(slice(-edge, None))
+    return both_parts(slice(-edge)), (along_edge[..., :edge], along_edge[..., edge:])
+
+
+def sample(rational: Rational, shape: tuple[int, ...], edge: int) -> Samples:
+    """For the chains of a shape, in a row. The last nodes are so many points along the edge."""
+    _, c, x, clear = rational
+
+    def in_a_row(y: Array) -> Array:
+        return jnp.broadcast_to(y, (*shape, y.shape[-1])).reshape(-1, y.shape[-1])
+
+    evaluate = _at_complex_rates if jnp.iscomplexobj(x) else _at_real_rates
+    parts, along_edge = evaluate(rational, edge)
     # A search may try rates and times that the host has not seen.
     size = abs(c.real) + abs(c.imag)
-    clear &= (size > RANGE**-1.5) & (size + x < RANGE**1.5)
-    sizes = _modulus(*(ratio(part[..., -edge:]) for part in both))
-    # Side by side, both parts come from one loop and go into one product.
-    parts = ratio(jnp.concatenate([part[..., :-edge] for part in both], -1))
-    return Samples(in_a_row(parts), in_a_row(jnp.where(clear[..., -edge:], sizes, jnp.nan)))
+    clear &= (size > RANGE**-1.5) & (size + abs(x.real) + abs(x.imag) < RANGE**1.5)
+    sizes = jnp.where(clear[..., -edge:], _modulus(*along_edge), jnp.nan)
+    return Samples(in_a_row(parts), in_a_row(sizes))
 
 
 # The modulus of the derivative bounds that one's error in turn.
