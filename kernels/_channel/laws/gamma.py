@@ -80,6 +80,26 @@ def _mixture(f: Array, first: Array, count: int) -> Pair:
     return weights, jnp.where(cases[0] | cases[2], 0.0, jnp.exp(safe(~cases[0], u[own])))
 
 
+def _draws(key: Array, k: Array, shape: tuple[int, ...]) -> Array:
+    """Gamma times of rate 1 (Marsaglia and Tsang 2000). JAX's own takes one at a time on a CPU.
+
+    One of shape k is one of shape k + 1, times a uniform number to the power 1 / k.
+    """
+    d = k + 2 / 3
+
+    def propose(state: Pair) -> Pair:
+        key, *keys = jax.random.split(state[0], 3)
+        x = jax.random.normal(keys[0], shape)
+        v = (1 + x / jnp.sqrt(9 * d)) ** 3
+        limit = x**2 / 2 + d * (1 - v + jnp.log(safe(v > 0, v)))
+        is_kept = (v > 0) & (-jax.random.exponential(keys[1], shape) < limit)
+        return key, jnp.where((state[1] < 0) & (is_kept | jnp.isnan(v)), d * v, state[1])
+
+    keys = jax.random.split(key)
+    larger = lax.while_loop(lambda x: (x[1] < 0).any(), propose, (keys[0], jnp.full(shape, -1.0)))
+    return larger[1] * jnp.exp(-jax.random.exponential(keys[1], shape) / k)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Gamma(Law):
@@ -139,7 +159,7 @@ class Gamma(Law):
         return jnp.where(is_plain, plain, self._singular_pdf(x))
 
     def sample(self, key: Array, shape: tuple[int, ...]) -> Array:
-        stages = jnp.where(self._is_fixed, 1.0, jax.random.gamma(key, self._k, shape))
+        stages = jnp.where(self._is_fixed, 1.0, _draws(key, self._k, shape))
         return jnp.where(self.mu_star > 0, stages / self.pace, jnp.inf)
 
     @property
