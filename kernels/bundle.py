@@ -221,6 +221,7 @@ coupling_gain = _like(
     "relative gain in throughput from coupling",
     0,
     error=lambda _, gain: RATIO_NOISE * (1 + abs(gain)),
+    may_be_negative=True,
 )
 
 _REWARDS = [throughput, p_blocked, open_channels, cumulative_throughput]

@@ -56,7 +56,7 @@ def _simulated(
 
 _CHAIN = single.dynamics(inspect.signature(_simulated))
 
-probability = Distribution.of(_CHAIN, steady=_probability)
+probability = Distribution.of(_CHAIN, steady=_probability, groups=single.groups)
 throughput = Mean.of(
     _CHAIN,
     "throughput",

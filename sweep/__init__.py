@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from ._catalogue import models
     from ._define import define
     from ._fit import fit
+    from ._fit.predict import predict
     from ._optimize import optimize
     from ._pictures import plot
     from ._run import run
@@ -26,6 +27,7 @@ __all__ = [
     "open",
     "optimize",
     "plot",
+    "predict",
     "run",
 ]
 __version__ = importlib.metadata.version("clogsweep")
@@ -40,6 +42,7 @@ _HOMES = {
     "open": "._store.reading",
     "optimize": "._optimize",
     "plot": "._pictures",
+    "predict": "._fit.predict",
     "run": "._run",
 }
 

@@ -43,3 +43,15 @@ def best_of(log_likelihood, start):
         options=options,
     )
     return np.exp(found.x), -found.fun
+
+
+def clog_log(random, count, lam=2.0, mu=1.4, mu_star=0.3, N=3, shape=1.0):
+    """When a channel that starts empty stops and starts flowing, for so many rows."""
+    t, times = 0.0, [0.0]
+    while len(times) < count:
+        inside = 0
+        while inside < N:
+            t += random.exponential(1 / (lam + inside * mu))
+            inside += 1 if random.random() < lam / (lam + inside * mu) else -1
+        times += [t, t := t + random.gamma(shape, 1 / shape / mu_star)]
+    return {"t": np.array(times[:count]), "state": np.resize(["flowing", "clogged"], count)}

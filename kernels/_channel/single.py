@@ -47,7 +47,13 @@ def numbers_inside(given: Arguments) -> Array:
     else:
         while_open = lattice.numbers_inside(given["N"], stages_of(given))
         inside[: while_open.size] = while_open
-    return jnp.minimum(inside, jnp.expand_dims(given["N"].value, -1))
+    N = given["N"].value
+    return (jnp if is_traced(N) else np).minimum(inside, N[..., None])
+
+
+def groups(given: Arguments) -> dict[str, range]:
+    N = int(given["N"].value)
+    return {"open": range(N), "blocked": range(N, N + 1)}
 
 
 def recurrence_cost(given: Arguments) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 from jax import Array
 
 from .autodiff import Arguments
-from .kernel import OVERFLOW, Kernel, Label, Sharing, Values
+from .kernel import OVERFLOW, Kernel, Label, Sharing, Support, Values
 from .kinks import Kinks
 from .offers import CheckedRoute, Events, Routes, Shortcut
 
@@ -34,6 +34,7 @@ class ClosedForm(Kernel):
     sharing: Sharing = ()
     has_states_within: bool = False  # whether its arrays are as long as the largest N
     has_plateaus: bool = False
+    may_be_negative: bool = False
     runs_on_host: bool = False
     takes_blocks: bool = True
     failure: str = OVERFLOW
@@ -62,6 +63,11 @@ class ClosedForm(Kernel):
 
     def needs_capacity(self, arguments: Arguments) -> bool:
         return self.has_states_within
+
+    def support(self, arguments: Arguments) -> Support:
+        if self.may_be_negative:
+            return Support.REAL
+        return Support.PROBABILITY if self.label.is_probability else Support.NOT_NEGATIVE
 
     def shortcut(self, over: str) -> Shortcut | None:
         return self.shortcuts.get(over)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from .autodiff import Arguments
-from .kernel import Kernel, Sharing, States, groups, lazy
+from .kernel import Kernel, Sharing, States, Support, groups, lazy
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,6 +25,11 @@ class Derived(Kernel):
     @lazy
     def sharing(self) -> Sharing:
         return groups(*(group & self.parameters.keys() for group in self.base.sharing))
+
+    @lazy
+    def support_of_a_place(self) -> Support:
+        """That of a value of `over` which a search has found."""
+        return Support.REAL if self.base.is_sought_below_zero(self.over) else Support.NOT_NEGATIVE
 
     def is_sought_below_zero(self, name: str) -> bool:
         return name in self.base.parameters and self.base.is_sought_below_zero(name)

@@ -5,6 +5,7 @@ Each kind of node is a frozen dataclass that overrides what it must of the class
 """
 
 import abc
+import enum
 import functools
 import inspect
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -19,7 +20,7 @@ from jax import Array
 from .absence import absent_as_nan
 from .autodiff import Arguments, pointwise, shape_of
 from .kinks import Kinks
-from .offers import CheckedRoute, Events, PeakFinder, Shortcut
+from .offers import CheckedRoute, Events, Looks, PeakFinder, Shortcut
 from .parameters import Parameter
 from .precision import documented, require_x64
 from .signatures import REQUIRED, rules_of
@@ -37,6 +38,14 @@ class States(Protocol):
     """Gives the states along an output's last axis, from the whole numbers among some arguments."""
 
     def __call__(self, arguments: Arguments, /) -> Sequence[Hashable]: ...
+
+
+class Support(enum.IntEnum):
+    """Each lies within those before it."""
+
+    REAL = 0
+    NOT_NEGATIVE = 1
+    PROBABILITY = 2
 
 
 def lazy(compute: Callable[[Any], T]) -> T:
@@ -63,6 +72,10 @@ class Label:
     ticks: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # the names along those
     attrs: Mapping[str, Any] = field(default_factory=dict)  # further ones, for a Dataset
 
+    @property
+    def is_probability(self) -> bool:
+        return self.long_name.startswith("probability ")
+
 
 class Kernel(abc.ABC):
     """Each kind of node has these three, as fields or worked out when first needed."""
@@ -88,8 +101,7 @@ class Kernel(abc.ABC):
     states: States | None = None
     kinks: Kinks | None = None
     events: Events | None = None
-    # For a distribution over states: the chance of going from one to another in the time t.
-    transition: "Kernel | None" = None
+    looks: Looks | None = None
 
     @abc.abstractmethod
     def compute(self, arguments: Arguments) -> Values:
@@ -124,6 +136,10 @@ class Kernel(abc.ABC):
     def is_monotone(self, arguments: Arguments) -> bool:
         """Whether it only rises or only falls in time, and late times cost little more than any."""
         return False
+
+    def support(self, arguments: Arguments) -> Support:
+        """The values that it can take, whatever its real parameters are."""
+        return Support.REAL
 
     def is_sought_below_zero(self, name: str) -> bool:
         """Whether a search over a parameter must try negative values too."""

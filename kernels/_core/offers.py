@@ -1,6 +1,6 @@
 """What a kernel may offer beside its values: fast routes, a search of its own, and a likelihood."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -57,8 +57,50 @@ class Events(NamedTuple):
     has_other_end: Callable[[Arguments], bool] = lambda _: False
 
 
-# The further parameters of a `transition`: the places of two states, and whether the time is the
-# moment of entering the second. FROM_THE_START stands for the model's own start. If rates change,
-# it also has SINCE, the time of the first state, and t is then that of the second.
-SINCE = "_since"
-BEFORE, SEEN, IS_ENTRY, FROM_THE_START = "_state_before", "_state_seen", "_is_entry", -1
+# The further parameters of a transition. BEFORE is the chain's state at the earlier row, for which
+# FROM_THE_START stands for the model's own start. SEEN and WITHIN are the sets of states at the
+# later row and at the earlier one. IS_ENTRY says that t is the moment of entering SEEN. If rates
+# change there is also SINCE, the time of the earlier row, and t is then that of the later one.
+BEFORE, SEEN, WITHIN, IS_ENTRY = "_state_before", "_states_seen", "_states_before", "_is_entry"
+SINCE, FROM_THE_START = "_since", -1
+
+# A set of states is a whole number: the place of one listed state, or this for all of them, or
+# FIRST_GROUP - g for the group g.
+ANYWHERE, FIRST_GROUP = -1, -2
+
+
+class Recording(NamedTuple):
+    """How a table of states was taken down."""
+
+    groups: tuple[tuple[int, ...], ...] = ()  # each has places among the listed states
+    every_move: bool = False  # whether the chain stayed WITHIN from one row to the next
+
+
+class Layout(NamedTuple):
+    """A chain of one size, on the host. It may have several states for one that is listed."""
+
+    shown_as: np.ndarray  # for each of its states, the place among those listed
+    sources: np.ndarray  # of its edges, some of which may always have a rate of 0
+    targets: np.ndarray
+    groups: Mapping[str, Sequence[int]]  # those that the model has names for
+
+
+class Spell(NamedTuple):
+    """A stay in a group of states that always begins alike, and so has a law of its own."""
+
+    survival: "Kernel"  # which has `events`
+    entered: Mapping[str, int]  # its parameters after a move, in place of those of the start
+
+
+class Looks(NamedTuple):
+    """What a likelihood needs of a distribution over states.
+
+    `transition` gives the chance of a row, from the row before. With True it gives a matrix of such
+    chances instead, flattened along a last axis: from each of the chain's states and lastly from
+    its start, to each state. `spells` is a quicker way, for a log of the moves between the model's
+    own groups.
+    """
+
+    transition: Callable[[Recording, bool], "Kernel"]
+    layout: Callable[[Arguments], Layout]
+    spells: Mapping[str, Spell]

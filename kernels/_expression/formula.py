@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from .._core.absence import ABSENT
 from .._core.autodiff import Arguments, shape_of
-from .._core.kernel import Kernel, Label, Sharing, States, Values, groups, lazy
+from .._core.kernel import Kernel, Label, Sharing, States, Support, Values, groups, lazy
 from .._core.kinks import Kinks
 from .._core.offers import EVERY_POINT, CheckedRoute
 from .._core.parameters import ROUTE, Prepared, value_of
@@ -193,6 +193,14 @@ class Formula(Kernel):
             unknown = math.inf if name in x.parameters else 0
             degrees[key] = x.degree(name) if isinstance(x, Formula) else unknown
         return self.body.degree(degrees)
+
+    def support(self, arguments: Arguments) -> Support:
+        """Only what is plain from the text is known."""
+        if isinstance(self.body, Function):
+            return Support.REAL
+        positive = [key for key in self.inputs if self.parameters[key].minimum >= 0]
+        positive += [key for key, x in self.operands.items() if x.support(x.own(arguments))]
+        return Support.NOT_NEGATIVE if self.body.is_positive(positive) else Support.REAL
 
     def is_sought_below_zero(self, name: str) -> bool:
         users = (x for x in self.operands.values() if name in x.parameters)

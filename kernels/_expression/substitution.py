@@ -16,9 +16,9 @@ from jax import Array
 
 from .._core.absence import ABSENT
 from .._core.autodiff import Arguments, shape_of
-from .._core.kernel import Kernel, Label, Sharing, States, Values, groups, lazy
+from .._core.kernel import Kernel, Label, Sharing, States, Support, Values, groups, lazy
 from .._core.kinks import Kinks
-from .._core.offers import CheckedRoute, Events, PeakFinder, Routes, Shortcut
+from .._core.offers import CheckedRoute, Events, Looks, PeakFinder, Routes, Shortcut
 from .._core.parameters import ROUTE, Prepared, Times
 from .._special.elementary import safe
 from .assignments import Assignments
@@ -150,9 +150,16 @@ class Substitution(Kernel):
         )
 
     @lazy
-    def transition(self) -> Kernel | None:
-        transition = self.base.transition if self._is_untouched("t") else None
-        return transition and substituted(transition, self.assignments)
+    def looks(self) -> Looks | None:
+        looks = self.base.looks
+        if looks is None or not self._is_untouched("t"):
+            return None
+        wrap = functools.partial(substituted, assignments=self.assignments)
+        return Looks(
+            functools.lru_cache(8)(lambda *details: wrap(looks.transition(*details))),
+            lambda given: looks.layout(self._planned(given)),
+            {name: x._replace(survival=wrap(x.survival)) for name, x in looks.spells.items()},
+        )
 
     def _is_untouched(self, name: str) -> bool:
         """Whether a parameter reaches the base as it is, and in no other way."""
@@ -213,6 +220,9 @@ class Substitution(Kernel):
 
     def is_monotone(self, arguments: Arguments) -> bool:
         return self._is_untouched("t") and self.base.is_monotone(self._traced(arguments)[0])
+
+    def support(self, arguments: Arguments) -> Support:
+        return self.base.support(self._planned(arguments))
 
     def is_sought_below_zero(self, name: str) -> bool:
         users = (part for part in self._parts if name in part.parameters)

@@ -88,6 +88,10 @@ class Text(NamedTuple):
         """As a polynomial in something, given that of each name. It is inf if it is none."""
         return _degree(self.term, degrees)
 
+    def is_positive(self, positive: Collection[str]) -> bool:
+        """Whether it plainly is never negative, given the names that never are."""
+        return _is_positive(self.term, positive)
+
     def is_positive_multiple_of(self, name: str, positive: Collection[str]) -> bool:
         """Whether it plainly has the sign of one name, given the others that are never negative."""
         others = [x for x in _factors(self.term) if not (isinstance(x, Name) and x.written == name)]

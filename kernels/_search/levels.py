@@ -15,7 +15,7 @@ from jax import Array, lax
 from .._core.absence import ABSENT
 from .._core.autodiff import Arguments, shape_of
 from .._core.derived import Derived
-from .._core.kernel import Kernel, Label, Sharing, Values, groups, lazy
+from .._core.kernel import Kernel, Label, Sharing, Support, Values, groups, lazy
 from .._core.kinks import Kinks
 from .._core.offers import EVERY_POINT, CheckedRoute
 from .._core.parameters import (
@@ -270,6 +270,9 @@ class Level(Derived):
     @lazy
     def runs_on_host(self) -> bool:
         return self._rule.sizes
+
+    def support(self, arguments: Arguments) -> Support:
+        return self.support_of_a_place
 
     @lazy
     def kinks(self) -> Kinks | None:

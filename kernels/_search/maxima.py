@@ -12,7 +12,7 @@ from jax import Array
 from .._core.absence import ABSENT, or_absent
 from .._core.autodiff import Arguments, shape_of, with_slope
 from .._core.derived import Derived
-from .._core.kernel import Kernel, Label, Values, lazy
+from .._core.kernel import Kernel, Label, Support, Values, lazy
 from .._core.kinks import Kinks
 from .._core.offers import CheckedRoute, PeakFinder
 from .._core.parameters import ROUTE, Prominence
@@ -152,6 +152,11 @@ class Maximum(Derived):
 
     def needs_capacity(self, arguments: Arguments) -> bool:
         return self.base.needs_capacity(scan.completed(self.base, self.over, arguments))
+
+    def support(self, arguments: Arguments) -> Support:
+        if self.is_place:
+            return self.support_of_a_place
+        return self.base.support(scan.completed(self.base, self.over, arguments))
 
     def noise(self, arguments: Arguments, values: Values) -> Any:
         return _PLACE_NOISE * abs(values[self.name]) if self.is_place else 0.0

@@ -155,6 +155,10 @@ class Box(NamedTuple):
         kept = [i for i, name in enumerate(self.names) if name in names]
         return Box(*(tuple(field[i] for i in kept) for field in self))  # type: ignore[arg-type]
 
+    @property
+    def middle(self) -> np.ndarray:
+        return self.values(np.full(len(self.names), 0.5))
+
     def named(self, values: Any) -> dict[str, Any]:
         return dict(zip(self.names, values, strict=True))
 

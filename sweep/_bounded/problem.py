@@ -52,8 +52,8 @@ class Search(NamedTuple):
 def with_chosen(
     rules: Mapping[str, Parameter], arguments: Arguments, chosen: Mapping[str, Any]
 ) -> Arguments:
-    """The arguments, and with them the values that a search is trying."""
-    return arguments | {key: rules[key].sought(x) for key, x in chosen.items()}
+    """The arguments, and with them those of the values that a search is trying which have rules."""
+    return arguments | {key: rules[key].sought(x) for key, x in chosen.items() if key in rules}
 
 
 class Problem(abc.ABC):
@@ -89,7 +89,7 @@ class Problem(abc.ABC):
         for place in (self.box.high, self.box.low, *inside):
             chosen = self.box.named(map(np.array, place))
             try:
-                return kernel.check(with_chosen(self.rules, arguments, chosen))
+                return kernel.check(kernel.own(with_chosen(self.rules, arguments, chosen)))
             except ValueError as error:
                 errors.append(error)
         raise errors[0]

@@ -42,6 +42,7 @@ keys:
   executor=dask         run on a local cluster, or with scheduler=ADDRESS on yours
   workers=K  device=D   tiles at once; auto, cpu or gpu
   fit.data=FILE.csv     fit instead of sweeping, with fit.output, fit.over.NAME and others
+  predict.outputs=[A]   after a fit, outputs with their intervals, over any predict.grid.NAME
   plot=false            draw no picture; plot.x=NAME and the like choose one
 
 options:
@@ -61,7 +62,8 @@ _RUN = """\
 usage: clogsweep run FILE [KEY=VALUE ...] [-m]
 
 Run a YAML file of settings. It takes the keys that clogsweep --help lists, except chain, and
-also optimize: and fit:. Each KEY=VALUE overrides the file. The store is results/FILE.zarr.
+also optimize:, fit: and predict:. Each KEY=VALUE overrides the file. The store is
+results/FILE.zarr.
 
   model: circular
   grid: {lam: "log:0.01:100:128", mu_star: 0.1, N: [2, 3]}

@@ -30,9 +30,11 @@ Settings = dict[str, Any]
 KEYS = (
     *("study", "model", "grid", "points", "outputs", "store", "method", "seed", "samples"),
     *("overwrite", "extend", "dry_run", "executor", "scheduler", "workers", "device"),
-    *("plot", "optimize", "fit", "chain", "schedule", "define"),
+    *("plot", "optimize", "fit", "predict", "chain", "schedule", "define"),
 )
 _PATHS = ("store", "points", "scheduler", "chain", "fit.data", "schedule.stages")
+# Within these, an override of one entry leaves a file's other entries as they are.
+_MERGED = {"fit": ("over", "groups"), "predict": ("grid",)}
 _PARAMETERS = {k for m in MODELS.values() for k in m.parameters | (m.simulated or m).parameters}
 _PARAMETERS.add("level")
 
@@ -213,10 +215,11 @@ class Invocation:
             if isinstance(value, dict) and isinstance(settings.get(key), dict):
                 chosen = [k.split(".")[1] for k in self.keys if k.startswith(f"{key}.")]
                 overridden = {name: settings[key][name] for name in chosen}
-                if any(k.startswith("fit.over.") for k in self.keys) and key == "fit":
-                    bounds = value.get("over") if isinstance(value.get("over"), dict) else {}
-                    bounds = (bounds | overridden["over"]).items()
-                    overridden["over"] = {name: ends for name, ends in bounds if ends is not None}
+                for name in _MERGED.get(key, ()):
+                    if any(k.startswith(f"{key}.{name}.") for k in self.keys):
+                        own = value.get(name) if isinstance(value.get(name), dict) else {}
+                        both = (own | overridden[name]).items()
+                        overridden[name] = {k: x for k, x in both if x is not None}
                 value = settings[key] | value | overridden
             if key not in self.keys:
                 settings[key] = value

@@ -13,6 +13,7 @@ from .._plan.job import Plan
 from .._request import POINT
 from .._results import labels, report
 from .._system.progress import say
+from . import predicting
 from .config import Invocation, Settings
 from .naming import store_path
 
@@ -60,6 +61,7 @@ def run(
     left_out = f"; left out {fit.left_out} without an observation" if fit.left_out else ""
     say(fit.request.report + left_out)
     store, plots = store_path(invocation, settings, fit.request, fit.record), _plots(settings, fit)
+    wanted = predicting.read(settings["predict"], source, fit) if "predict" in settings else None
     overwrite, extend, dry_run = (
         settings.get(k, False) for k in ("overwrite", "extend", "dry_run")
     )
@@ -69,4 +71,6 @@ def run(
         say(f"fits    {count:,}\nstore   {store}")
         return found, store, []
     say("\n".join([report.of_fit(found, fit.time_unit), store]))
+    if wanted:
+        predicting.run(wanted, found, source, store, draws=bool(plots))
     return found, store, plots

@@ -37,7 +37,7 @@ def _lookup(settings: Settings, key: str) -> Any:
     return found
 
 
-def _digest(value: Any) -> str:
+def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:8]
 
 
@@ -47,7 +47,7 @@ def _default(invocation: Invocation, settings: Settings, request: Request, recor
     changed = any(o.key.startswith(_DEFINING) and not o.swept for o in invocation.overrides)
     stem = f"results/{invocation.file.stem if invocation.file else name}"
     extend, overwrite = (parse.switch(settings.get(k, False), k) for k in ("extend", "overwrite"))
-    plain, own = f"{stem}.zarr", f"{stem}-{_digest(record or labels.resolved(request))}.zarr"
+    plain, own = f"{stem}.zarr", f"{stem}-{digest(record or labels.resolved(request))}.zarr"
     if not (extend or overwrite):
         return own if changed else plain
     if Path(plain).exists() or any(override.swept for override in invocation.overrides):
@@ -93,5 +93,5 @@ def store_path(
     if not values:
         return store
     label = ",".join(f"{key.split('.')[-1]}={value}" for key, value in values.items())
-    label = label if re.fullmatch(r"[\w=,.+-]{,80}", label) else _digest(values)
+    label = label if re.fullmatch(r"[\w=,.+-]{,80}", label) else digest(values)
     return f"{store.removesuffix('.zarr')}-{label}.zarr"

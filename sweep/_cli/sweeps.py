@@ -125,6 +125,8 @@ def _job(invocation: Invocation, settings: Settings) -> None:
 
         dataset, store, plots = fitting.run(invocation, settings, source, executor)
         return _draw(dataset, source, store, plots)
+    if "predict" in settings:
+        raise ValueError("predict needs fit, got none")
     request = _request(source, settings)
     if request.report:
         say(request.report)

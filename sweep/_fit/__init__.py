@@ -1,7 +1,7 @@
 """`clogsweep.fit`: the parameters that best explain measurements, with their errors."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import xarray as xr
@@ -28,6 +28,12 @@ def fit(
     weight: str | None = None,
     subject: str | None = None,
     exact: Any = None,
+    event: str | None = None,
+    between: Sequence[str] | None = None,
+    truncated_above: str | float | None = None,
+    groups: Mapping[str, Any] | None = None,
+    every_move: bool = False,
+    time_unit: str | None = None,
     confidence: float | None = None,
     grid: Mapping[str, Any] | None = None,
     starts: int = 8,
@@ -47,8 +53,9 @@ def fit(
     those residuals, the covariance is $(J^T J)^{-1}$. Without `sigma` that is scaled by $\chi^2$
     per degree of freedom, as in SciPy's `curve_fit`.
 
-    A likelihood takes single events: the times `t` for `survival` or `reached_<target>`, the
-    `particles` for `burst_pmf` or `exited_pmf`, or each `state` seen at `t` for `probability`.
+    A likelihood takes single events: the times `t` for `survival`, `blockage_survival` or
+    `reached_<target>`, the `particles` for `burst_pmf` or `exited_pmf`, or each `state` seen at `t`
+    for `probability`.
 
     Args:
         model: As for `run`.
@@ -60,12 +67,19 @@ def fit(
         observed: The column of observations. By default the one named like the output, or for a
             likelihood `t`, `particles` or `state`.
         sigma: Their standard deviations: a column's name, one number for all, or an array.
-        method: "least_squares", or "likelihood", which the next six are for.
+        method: "least_squares", or "likelihood", which the keys from here to `confidence` are for.
         censored: A column that is true where a run ended before its event.
         truncated: A column, or one number: only times or sizes above it could have been seen.
         weight: A column with the number of runs that each row stands for.
         subject: A column that says which rows follow one channel or patient.
         exact: The states whose `t` is the moment of entry, and not that of a look.
+        event: A column that is true where a run ended in its event, in place of `censored`.
+        between: Two columns: the event came after the first, and by the second. An empty second
+            is a censored run, and equal ones are an exact value.
+        truncated_above: A column, or one number: only values up to it could have been seen.
+        groups: Names for lists of states, which rows may use. A channel has "open" and "blocked".
+        every_move: Whether a subject's rows are all its changes of state, or of group.
+        time_unit: "s", "min", "h" or the like, in which timestamps and durations are counted.
         confidence: That of the intervals, 0.95 by default.
         grid: The other parameters. An axis gives a fit for each of its values.
         starts: The number of starting points, spread over the bounds.
@@ -105,8 +119,11 @@ def fit(
         0.375, from 0.093 to 0.972
     """
     with planning():
-        events = {"censored": censored, "truncated": truncated, "weight": weight}
-        own = events | {"subject": subject, "exact": exact, "confidence": confidence}
+        events: dict[str, Any] = {"censored": censored, "truncated": truncated, "weight": weight}
+        events |= {"event": event, "between": between, "truncated_above": truncated_above}
+        states = {"subject": subject, "exact": exact, "groups": groups}
+        states |= {"every_move": every_move or None}
+        own = events | states | {"confidence": confidence, "time_unit": time_unit}
         search = over, grid, method, starts, steps
         asked = ask(model, output, data, *search, observed=observed, sigma=sigma, **own)
         execute = Executor(executor, scheduler, workers, device)

@@ -106,8 +106,7 @@ class Prediction:
         return [call.arguments for call in self._exact]
 
     def _completed(self, call: _Call) -> Arguments:
-        middle = self.box.values(np.full(len(self.box.names), 0.5))
-        chosen = self.box.named(map(np.array, middle))
+        chosen = self.box.named(map(np.array, self.box.middle))
         return with_chosen(self.kernel.parameters, call.arguments, chosen)
 
     def _cost(self, calls: list[_Call]) -> float:
@@ -129,10 +128,13 @@ class Prediction:
         return [_Call(rows, without_capacity(given, self.kernel)) for rows, given in calls]
 
     def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The values [row], and the Jacobian [row, parameter]."""
+        """The values [row, ...], and the Jacobian [row, ..., parameter]."""
         compiled = slopes_program(self.kernel, self.box.names)
         results = [compiled(x, call.arguments) for call in self._calls]  # which run meanwhile
-        values, slopes = np.empty(self._count), np.empty((self._count, x.size))
+        trailing = results[0][1].shape[-1:] if self.kernel.states else ()
+        values = np.empty((self._count, *trailing))
+        slopes = np.empty((*values.shape, x.size))
         for (rows, _), found in zip(self._calls, results, strict=True):
-            slopes[rows], values[rows] = (np.asarray(y)[: rows.size] for y in found)
+            for whole, part in zip((slopes, values), found, strict=True):
+                whole[rows] = np.asarray(part).reshape(-1, *whole.shape[1:])[: rows.size]
         return values[self._kinds], slopes[self._kinds]

@@ -87,7 +87,7 @@ def numbers(
         x = np.nan if is_empty(cell) else number(cell, name, marks)
         if np.isnan(x):
             raise _refusal(name, rule, cell)
-        if np.isinf(x) or not holds(x):
+        if (np.isinf(x) and x != empty) or not holds(x):
             raise ValueError(f"{name} must be {rule}, got {x:g}")
         return x
 

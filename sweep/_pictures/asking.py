@@ -1,6 +1,5 @@
 """Asking the model behind a Dataset for what a picture needs and the Dataset lacks."""
 
-import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,32 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._define import define, recorded_formulas
 from .._execute.executor import Executor
 from .._plan.job import Plan
-from .._request import MODELS, POINT, Request, find_model, for_one_run, make_request
+from .._recorded import recorded_model, request_of
+from .._request import POINT, Request, find_model, make_request
 from .._run import carry_out
-from .._schedule import Schedule, recorded_schedule
 from ..kernels._core.kernel import Kernel
 
 
 def _nanoseconds(request: Request) -> float:
     return sum(job.nanoseconds for job in Plan(request).jobs)
-
-
-def request_of(dataset: xr.Dataset) -> dict[str, Any]:
-    """The request that a result records, which is empty for any other Dataset."""
-    return json.loads(dataset.attrs.get("provenance", "{}")).get("request", {})
-
-
-def _with_layer(model: Any, layer: str, request: Mapping[str, Any], count: int) -> Any:
-    """The model under a schedule or with formulas, if the record has those in full."""
-    schedule, formulas = recorded_schedule(request), recorded_formulas(request)
-    if layer == "schedule" and schedule:
-        return Schedule(model, **schedule)
-    if layer == "formulas" and formulas and count == 1:
-        return define(model, **formulas)
-    return None
 
 
 @dataclass(frozen=True)
@@ -51,19 +34,7 @@ class Source:
         are_paired = any(x.dims not in ((), (x.name,)) for x in axes)  # by a Dataset of points
         if request.get("method") == "simulate" or are_paired:
             return cls()
-        return cls.recorded(request, model)
-
-    @classmethod
-    def recorded(cls, request: Mapping[str, Any], model: Any = None) -> "Source":
-        """A built-in model is known from the record. A user's chain has to be given."""
-        name, *layers = str(request.get("model")).split()
-        model = model or (name if name in MODELS else None)
-        if model is None:
-            return cls()
-        given = find_model(model, {}).name.split()[1:]
-        for layer in layers[len(given) :]:
-            model = model and _with_layer(model, layer, request, layers.count(layer))
-        return cls(model and for_one_run(model))
+        return cls(recorded_model(request, model))
 
     def kernel(self, output: str) -> Kernel | None:
         try:

@@ -12,9 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .._bounded.problem import Status
+from .._recorded import recorded_model, request_of
 from .._request import POINT
 from . import canvas, lettering, lines, maps, measured, scales, stages
-from .asking import Source, request_of
+from .asking import Source
 from .view import View
 
 
@@ -22,6 +23,7 @@ def _as_asked(view: View, source: Source) -> View:
     """The view at the very values that were selected, not at the nearest ones in the data."""
     if (
         view.against
+        or f"{view.output}_stderr" in view.data
         or not view.asked
         or not all(source.varies(view.output, view.data[key]) for key in view.asked)
     ):
@@ -45,7 +47,7 @@ def _ridge_names(view: View) -> list[str]:
 def _curves(view: View, source: Source) -> dict[str, xr.DataArray]:
     """The curves over a map: its output's ridges if the data have them, and any asked for."""
     data, found = view.data, {}
-    model = source.model or Source.recorded(request_of(data)).model
+    model = source.model or recorded_model(request_of(data))
     source = Source(model, patience=math.inf)  # since it was asked
     starts = tuple(f"{axis}_{form}_" for axis in (view.x, view.y) for form in ("at_max", "where"))
     for name in dict.fromkeys([*(x for x in _ridge_names(view) if x in data), *view.curves]):

@@ -119,11 +119,16 @@ def _errors(ax: Axes, data: xr.Dataset, view: View, colour: Any) -> list[Any]:
     if error is None:
         return []
     x, y, name = data[view.across].values, data[view.output].values, "± one standard error"
-    if view.separate or view.against:
-        ax.errorbar(x, y, error.values, fmt="none", color=colour, linewidth=1)
-        return [Line2D([], [], color="0.3", marker="|", markersize=10, linestyle="", label=name)]
     with np.errstate(invalid="ignore"):
-        ax.fill_between(x, y - error.values, y + error.values, color=colour, alpha=0.25, lw=0)
+        low, high = y - error.values, y + error.values
+    confidence = data.get(f"{view.output}_low", error).attrs.get("confidence")
+    if confidence:
+        low, high = (data[f"{view.output}_{end}"].values for end in ("low", "high"))
+        name = f"{100 * confidence:g}% interval"
+    if view.separate or view.against:
+        ax.errorbar(x, y, abs(np.array([low, high]) - y), fmt="none", color=colour, linewidth=1)
+        return [Line2D([], [], color="0.3", marker="|", markersize=10, linestyle="", label=name)]
+    ax.fill_between(x, low, high, color=colour, alpha=0.25, lw=0)
     return [Patch(color="0.5", alpha=0.25, lw=0, label=name)]
 
 

@@ -7,8 +7,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from .._recorded import request_of
 from .._schedule import recorded_schedule
-from .asking import request_of
 
 # More lines than these would hide the picture.
 _MOST_EDGES = 100

@@ -48,11 +48,16 @@ def _unit(array: "xr.DataArray", time_unit: str) -> str:
     return " " + unit.replace("time", time_unit) if time_unit and "time" in unit else ""
 
 
+def _with_error(value: float, error: float) -> str:
+    written, power = to_its_error(value, error)
+    text = f"{written(value)} ± {written(error) if 0 < error < math.inf else f'{error:g}'}"
+    return f"({text})e{power}" if power else text
+
+
 def _estimate(fit: "xr.Dataset", name: str, record: dict[str, Any], time_unit: str) -> str:
     value, error = fit[name].item(), fit[f"{name}_stderr"].item()
     (written, power), unit = to_its_error(value, error), _unit(fit[name], time_unit)
-    text = f"{written(value)} ± {written(error) if 0 < error < math.inf else f'{error:g}'}"
-    text = f"{name} = ({text})e{power}{unit}" if power else f"{name} = {text}{unit}"
+    text = f"{name} = {_with_error(value, error)}{unit}"
     if "confidence" not in record:
         return text
 
@@ -93,6 +98,12 @@ def _counts(found: "xr.Dataset", record: dict[str, Any]) -> str:
     if record.get("variable") == "state":
         if {"subject", "subject_given"} & set(record["columns"]):
             parts.append(counted(len(set(column("subject", 0))), "subject"))
+        if record.get("every_move"):
+            seen, subject = (np.array(column(key, 0).tolist(), str) for key in ("seen", "subject"))
+            seen, order = np.strings.lower(seen), np.argsort(subject, kind="stable")
+            later, earlier = order[1:], order[:-1]
+            moves = (seen[later] != seen[earlier]) & (subject[later] == subject[earlier])
+            parts.append(counted(int(moves.sum()), "move"))
         if record["exact"]:
             entries = int(np.isin(column("seen", 0), record["exact"]).sum())
             parts.append(counted(entries, "exact event"))
@@ -124,3 +135,18 @@ def of_fit(found: "xr.Dataset", time_unit: str) -> str:
     lines.append(_counts(found, record))
     notes = [note for note in found.attrs.get("notes", "").split("; ") if note]
     return "\n".join([*lines, *(f"warning: {note}" for note in notes[:_MOST_FITS])])
+
+
+def of_prediction(found: "xr.Dataset") -> str:
+    """A line for each output."""
+    lines = []
+    for name in (str(name) for name in found if f"{name}_stderr" in found):
+        if found[name].size > 1:
+            lines.append(f"{name}: {counted(found[name].size, 'point')}")
+            continue
+        ends = "", "_stderr", "_low", "_high"
+        value, error, low, high = (found[name + end].item() for end in ends)
+        share = 100 * found[f"{name}_low"].attrs["confidence"]
+        interval = f"{share:g}% interval from {low:.4g} to {high:.4g}"
+        lines.append(f"{name} = {_with_error(value, error)}, {interval}")
+    return "\n".join(lines)

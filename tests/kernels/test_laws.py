@@ -108,9 +108,9 @@ def test_the_steady_state_depends_only_on_the_mean_of_a_blockage():
 def test_the_durations_of_blockages():
     outputs, t = ["blockage_survival", "blockage_pdf"], np.array([0, 1e-9, 2, 200])
     found = run("power_law", {"tau_b": 2, "alpha": 2.5, "t": t}, outputs)
-    close(found.to_array(), [(1 + t / 2) ** -1.5, 0.75 * (1 + t / 2) ** -2.5])
+    close(found.to_dataarray(), [(1 + t / 2) ** -1.5, 0.75 * (1 + t / 2) ** -2.5])
     found = run("circular", {"mu_star": 0.5, "t": t}, outputs)
-    close(found.to_array(), [np.exp(-t / 2), np.exp(-t / 2) / 2])
+    close(found.to_dataarray(), [np.exp(-t / 2), np.exp(-t / 2) / 2])
     found = run("gamma_time", {"mu_star": 0.5, "blockage_shape": 1.5, "t": t}, outputs)
     close(found.blockage_survival, [mp.gammainc(1.5, 0.75 * x, regularized=True) for x in t])
     close(found.blockage_pdf, 0.75 * np.sqrt(0.75 * t) * np.exp(-0.75 * t) / math.gamma(1.5))
@@ -185,7 +185,9 @@ def test_an_exponent_is_fitted_to_censored_and_truncated_clogs():
     durations = durations[durations > 0.1]
     data = {"t": np.minimum(durations, 30), "censored": durations > 30}
     over = {"tau_b": (0.01, 100), "alpha": (1.01, 20)}
-    found = fit("power_law", "blockage_survival", data, over, method="likelihood", truncated=0.1)
+    found = fit(
+        "power_law", "blockage_survival", data, over=over, method="likelihood", truncated=0.1
+    )
     assert found.status == 0 and found.alpha_low < 2.3 < found.alpha_high
     tau, alpha, t = found.tau_b.item(), found.alpha.item(), data["t"]
     seen = (1 - alpha) * (np.log1p(t / tau) - np.log1p(0.1 / tau))

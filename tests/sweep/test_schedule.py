@@ -238,7 +238,7 @@ def test_what_is_not_offered_is_refused_by_name():
     for output in ("phase", "dfano_dlam", "t_at_max_throughput"):
         with pytest.raises(ValueError, match=r"'(phase|fano|t_at_max_throughput)' is not offered"):
             run(FLUSHED, GRID | {"t_open": 1}, output)
-    with pytest.raises(ValueError, match="must be circular, erlang, .* or a Chain"):
+    with pytest.raises(ValueError, match=r"must be circular, erlang, .* or a Chain"):
         Schedule("fixed_time", [{"duration": 1}])
     with pytest.raises(ValueError, match=r"stage 2: .*-1"):
         run(Schedule(CLOG, [{"duration": 1}, {"a": -1}]), {"a": 1, "t": 1})

@@ -10,7 +10,7 @@ from jax import Array
 from ..._core.autodiff import Arguments
 from ..._core.closed_form import ClosedForm
 from ..._core.kernel import Kernel, Label, groups
-from ..._core.offers import Events
+from ..._core.offers import Events, Spell
 from ..._core.parameters import FOREVER, Prominence, Time
 from ..._core.signatures import signature_of
 from ..._markov.outputs.counting import Variance
@@ -77,11 +77,13 @@ class Flushed:
         shortcuts |= {"t": peaks.time} if exact_peak else {}
 
         first = blockage.ANY_STAGES if has_stages else blockage.ONE_STAGE
+        lasting, its_pdf = self._of_a_blockage()
+        spells = {"open": Spell(first.survival, {"initial": 0}), "blocked": Spell(lasting, {})}
         variance = Variance.of(self._chain, "exited", "number of exits")
         self.fano = Fano(throughput, variance, steady.fano, single.first_exit, filling.check_wait)
         self.simulated: list[Kernel] = [
             throughput,
-            self._probability(),
+            self._probability(spells),
             Mean.of(self._chain, "p_blocked", _P_BLOCKED, steady=steady.p_blocked),
             Mean(self._chain, "survival", "p_open", _P_OPEN, steady.p_open),
             Mean.of(self._chain, "occupancy", single.OCCUPANCY, steady=steady.occupancy),
@@ -93,7 +95,8 @@ class Flushed:
         self.outputs = [
             *self.simulated,
             first.time_to_block_pdf,
-            *self._of_a_blockage(),
+            lasting,
+            its_pdf,
             *self._against_intensity(),
             *self._of_the_peak(peaks),
         ]
@@ -110,12 +113,14 @@ class Flushed:
         label = replace(label, definition=body.__doc__ or "")
         return ClosedForm(body.__name__, label, self._signature(names), body, **fields)
 
-    def _probability(self) -> Kernel:
+    def _probability(self, spells: dict[str, Spell]) -> Kernel:
+        plain = Distribution.of(
+            self._chain, steady=steady.probability, groups=single.groups, spells=spells
+        )
         if self._law.PHASES == 1:
-            return Distribution.of(self._chain, steady=steady.probability)
-        return Distribution.of(
-            self._chain,
-            steady=steady.probability,
+            return plain
+        return replace(
+            plain,
             listed=lambda given: range(given["N"].largest + 1),
             shown_as=single.numbers_inside,
         )
@@ -144,7 +149,7 @@ class Flushed:
         above = Label("μ*/μ below which that maximum is above N μ*")
         return [
             self._form(steady.throughput_limit, "law N", limit),
-            self._form(steady.throughput_low_intensity, "lam law N mu", low),
+            self._form(steady.throughput_low_intensity, "lam law N mu", low, may_be_negative=True),
             self._form(
                 steady.steady_regime,
                 "law N mu stages",

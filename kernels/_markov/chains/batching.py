@@ -12,13 +12,13 @@ from jax import Array, lax
 from ..._core.autodiff import Arguments, shape_of
 from ..._core.hardware import accelerator_memory
 from .generator import MATMUL_FROM
-from .graph import Graph, SparseProcess
+from .graph import Graph, SparseProcess, constant
 from .stages import Stages
 
 T = TypeVar("T")
 
-# The key of each chain's row in a table of its own, among the arguments. No parameter has it.
-_ROW = "the row"
+# The keys, among the arguments, of each chain's row in a table of its own. No parameter has them.
+_ROW, _STOPS = "the row", "the row of dead ends"
 
 # On an accelerator, the bytes set aside for each entry of a chain's largest array: a float in a few
 # dozen such arrays, with their derivatives, for each of two tiles at a time.
@@ -91,6 +91,26 @@ class Chains(NamedTuple):
             build=lambda block: sparse(block).dense(),
             sparse=sparse,
             arguments=self.arguments | {_ROW: rows},
+            fastest_at=lambda points: self.fastest_at(parameters(points)),
+        )
+
+    def stopped_outside(self, inside: Array) -> "Chains":
+        """The same chains, which never leave a state unless it is `inside` [..., state]."""
+        table = jnp.asarray(inside).reshape(-1, self.size)
+
+        def parameters(block: Arguments) -> Arguments:
+            return {key: x for key, x in block.items() if key != _STOPS}
+
+        def sparse(block: Arguments) -> SparseProcess:
+            process = self.sparse(parameters(block)).broadcast(len(block[_STOPS]))
+            goes_on = table[block[_STOPS]].T[constant(process.graph.sources)]
+            return process._replace(rates=jnp.where(goes_on, process.rates, 0.0))
+
+        rows = np.arange(len(table)).reshape(jnp.shape(inside)[:-1])
+        return self._replace(
+            build=lambda block: sparse(block).dense(),
+            sparse=sparse,
+            arguments=self.arguments | {_STOPS: rows},
             fastest_at=lambda points: self.fastest_at(parameters(points)),
         )
 

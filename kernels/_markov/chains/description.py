@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._core.kernel import Support
 from ..._special import orders
 from .graph import Graph
 
@@ -67,6 +68,15 @@ class Description(NamedTuple):
         if measure in self.rewards:
             return sizes
         return self._replace(rates=orders.magnitude(jnp.asarray(self.rates))).rate_of(sizes)
+
+    def support(self, measure: str) -> Support:
+        """The values that its mean, or its rate, can take whatever the parameters are."""
+        weights = self.weights(measure)
+        if not isinstance(weights, np.ndarray):
+            return Support.NOT_NEGATIVE if self.has_no_losses else Support.REAL
+        if measure in self.rewards and np.isin(weights, (0, 1)).all():
+            return Support.PROBABILITY
+        return Support.REAL if (weights < 0).any() else Support.NOT_NEGATIVE
 
     def may_cancel(self, measure: str) -> bool:
         """False if the measure has one sign whatever the parameters are."""

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._core.autodiff import Arguments, shape_of
+from ..._core.kernel import Support
 from ..._core.memory import Recent
 from ..._core.parameters import Count, value_of
 from ..._core.precision import standard_settings
@@ -44,6 +45,7 @@ class Outline(NamedTuple):
 
     graph: Graph
     may_cancel: frozenset[str]  # the measures that may have both signs
+    supports: dict[str, Support]
 
 
 class Family:
@@ -71,8 +73,9 @@ class Family:
 
         def note(block: Arguments) -> None:
             described = self.describe(**block)
-            measures = filter(described.may_cancel, [*described.rewards, *described.counts])
-            found.append(Outline(described.graph, frozenset(measures)))
+            supports = {x: described.support(x) for x in (*described.rewards, *described.counts)}
+            signed = frozenset(filter(described.may_cancel, supports))
+            found.append(Outline(described.graph, signed, supports))
 
         block = jax.tree.map(lambda x: jax.ShapeDtypeStruct((1,), x.dtype), own)
         with standard_settings():

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol, Self
 
 from ..._core.autodiff import Arguments
-from ..._core.kernel import Kernel, Label, Sharing, groups, lazy
+from ..._core.kernel import Kernel, Label, Sharing, Support, groups, lazy
 from ..._core.kinks import Kinks
 from ..._core.memory import kept_with_first_argument
 from ..._core.parameters import FOREVER, Time, is_traced
@@ -108,14 +108,14 @@ class Dynamics:
             return key
         return f"the stages {self.stages.digest} of {key}"
 
-    def _at_first(self, arguments: Arguments) -> Arguments:
+    def at_first(self, arguments: Arguments) -> Arguments:
         return self.stages.on_host(0, arguments) if self.stages else arguments
 
     def outline(self, arguments: Arguments) -> Outline:
-        return self.family.outline(self._at_first(arguments))
+        return self.family.outline(self.at_first(arguments))
 
     def chains(self, reward: str | None, arguments: Arguments) -> Chains:
-        chains = self.family.chains(reward, self._at_first(arguments))
+        chains = self.family.chains(reward, self.at_first(arguments))
         if self.stages is None:
             return chains
         own = {name: arguments[name] for name in self.signature.parameters}
@@ -244,6 +244,9 @@ class ChainOutput(Kernel):
     def key(self, arguments: Arguments) -> str | None:
         chains = self.dynamics.key(arguments)
         return chains and f"{self.name}: {type(self).__name__} of {self.measure} in {chains}"
+
+    def support(self, arguments: Arguments) -> Support:
+        return Support.PROBABILITY if self.label.is_probability else Support.NOT_NEGATIVE
 
     def under(self, schedule: Staging) -> Self | None:
         dynamics = self.dynamics.under(schedule)

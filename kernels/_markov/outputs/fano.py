@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core.autodiff import Arguments, only_derivatives
-from ..._core.kernel import Kernel, Label, Sharing, Values, lazy
+from ..._core.kernel import Kernel, Label, Sharing, Support, Values, lazy
 from ..._core.offers import CheckedRoute
 from ..._special.elementary import if_needed, safe
 from ..chains.description import Description
@@ -162,6 +162,9 @@ class Fano(Kernel):
 
     def needs_capacity(self, arguments: Arguments) -> bool:
         return self.rate.needs_capacity(arguments)
+
+    def support(self, arguments: Arguments) -> Support:
+        return min(self.rate.support(arguments), Support.NOT_NEGATIVE)
 
     def noise(self, arguments: Arguments, values: Values) -> Any:
         return signed.NOISE * abs(values[self.name])

@@ -1,7 +1,7 @@
 """The leaves that follow a chain in time: its distribution, the mean of a reward, and its total."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from ..._core.autodiff import Arguments
-from ..._core.kernel import Kernel, Label, States, Values, lazy
-from ..._core.offers import CheckedRoute, PeakFinder, Shortcut
+from ..._core.kernel import Label, States, Values, lazy
+from ..._core.offers import CheckedRoute, Layout, Looks, PeakFinder, Shortcut, Spell
 from ..._core.parameters import ROUTE
 from ..._search.peaks import Peak
 from .. import solving
@@ -93,11 +93,13 @@ class Distribution(_InTime):
     """`listed` gives the states, if they are not just numbered.
 
     If several of the chain's states are shown as one, `shown_as` gives the place [..., state] of
-    each among those listed.
+    each among those listed. `groups` and `spells` are for `Looks`.
     """
 
     listed: States | None = None
     shown_as: Callable[[Arguments], Any] | None = None
+    groups: Callable[[Arguments], Mapping[str, Sequence[int]]] = lambda _: {}
+    spells: Mapping[str, Spell] = field(default_factory=dict)
 
     @classmethod
     def of(cls, dynamics: Dynamics, **fields: Any) -> Self:
@@ -115,9 +117,19 @@ class Distribution(_InTime):
         belongs = self.shown_as(arguments)[..., None] == np.arange(len(self.states(arguments)))
         return jnp.einsum("...h,...hs->...s", values, 1.0 * belongs)
 
+    def _places(self, arguments: Arguments) -> Any:
+        if self.shown_as is None:
+            return np.arange(self.dynamics.family.states(arguments))
+        return self.shown_as(self.dynamics.at_first(arguments))
+
+    def _layout(self, arguments: Arguments) -> Layout:
+        graph = self.dynamics.outline(arguments).graph
+        return Layout(self._places(arguments), graph.sources, graph.targets, self.groups(arguments))
+
     @lazy
-    def transition(self) -> Kernel | None:
-        return None if self.shown_as else Transition(self)
+    def looks(self) -> Looks:
+        transition = functools.lru_cache(8)(functools.partial(Transition, self, self._places))
+        return Looks(transition, self._layout, {} if self.dynamics.stages else self.spells)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._core.autodiff import Arguments, shape_of
-from ..._core.kernel import Label, Values, lazy
+from ..._core.kernel import Label, Support, Values, lazy
 from ..._core.parameters import Times
 from ..._special import orders
 from ..._special.elementary import if_needed
@@ -121,6 +121,9 @@ class Measure:
 class SignedMean(Mean):
     """The mean of a user's measure, which may have both signs."""
 
+    def support(self, arguments: Arguments) -> Support:
+        return self.dynamics.outline(arguments).supports[self.measure]
+
     def noise(self, arguments: Arguments, values: Values) -> Any:
         measure = Measure(self.dynamics, self.measure)
         if not measure.may_cancel(arguments):
@@ -141,6 +144,9 @@ class SignedTotal(Total):
     @lazy
     def _plain(self) -> Total:
         return Total.within(self.dynamics, self.measure)
+
+    def support(self, arguments: Arguments) -> Support:
+        return min(self.dynamics.outline(arguments).supports[self.measure], Support.NOT_NEGATIVE)
 
     def _in_time(self, given: Arguments, plain: Array) -> Array:
         measure = self._measure

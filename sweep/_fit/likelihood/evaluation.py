@@ -8,7 +8,6 @@ import numpy as np
 
 from ..._bounded.box import Box
 from ..._bounded.landscape import Landscape, Sample
-from ...kernels._core.offers import SINCE
 from ..edges import Edges
 from .terms import Term
 
@@ -41,9 +40,8 @@ class LogLikelihood(Landscape):
 
     def __init__(self, terms: Sequence[Term], box: Box) -> None:
         self.terms, self.box = terms, box
-        self._values = [term.values(box) for term in terms]
-        times = [term.known for term in terms if "t" in term.known]
-        times += [known | {"t": known[SINCE]} for known in times if SINCE in known]
+        self._logarithms = [term.logarithms(box) for term in terms]
+        times = [known for term in terms for known in term.times]
         kinks = terms[0].kernel.kinks if terms else None
         self.edges = Edges.of(kinks, box, times)
         self._log_floor = _LOG_FLOOR if any(x.is_logarithm for x in terms) else np.log(_FLOOR)
@@ -53,8 +51,8 @@ class LogLikelihood(Landscape):
         x = np.frombuffer(place)
         total, gradient, information, is_possible = 0.0, np.zeros(x.size), np.zeros(x.size), True
         least = 0.0
-        for term, values in zip(self.terms, self._values, strict=True):
-            (logs, scores), weights = term.logarithms(*values(x)), term.weights
+        for term, logarithms in zip(self.terms, self._logarithms, strict=True):
+            (logs, scores), weights = logarithms(x), term.weights
             has_chance = (logs > self._log_floor) & (logs < np.inf) & np.isfinite(scores).all(1)
             least = min(least, logs.min(where=has_chance, initial=0))
             is_possible &= bool(has_chance.all())

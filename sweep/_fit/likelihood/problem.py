@@ -17,12 +17,13 @@ from ...kernels._core.precision import standard_settings
 from ...kernels._model import Model
 from ..findings import Finding, as_flags
 from ..problem import FitProblem, Point, in_words
-from . import maximum, terms
+from . import events, maximum, spells
 from .evaluation import LogLikelihood
 from .profiles import KEPT_POINTS, Profile, profiles
 from .quadrature import condensed
 from .records import Records
 from .shares import Shares, expected_shares
+from .terms import Term
 
 # The condensed sum must agree with the full one to this, at the estimate and at the end of every
 # interval. That is about a millionth of a standard error at an end.
@@ -39,7 +40,7 @@ _ELSEWHERE = 0.25
 
 
 class Likelihood(FitProblem):
-    """`shares` is given for states that were seen, and is None for events."""
+    """`shares` is given for looks at states, and is None for events and logs of every move."""
 
     def __init__(
         self,
@@ -54,22 +55,21 @@ class Likelihood(FitProblem):
         self.records, self.shares = records, shares
         self.quantile = float(special.ndtri((1 + confidence) / 2))
 
-    def _terms(self, point: Point, in_logs: bool = False) -> list[terms.Term]:
-        if self.shares is None:
-            return terms.of_events(self.kernel, self.records, point, in_logs)
-        return terms.of_looks(self.kernel, self.records, point)
+    def _terms(self, point: Point, in_logs: bool = False) -> list[Term]:
+        if self.kernel.events:
+            return events.of_events(self.kernel, self.records, point, in_logs)
+        return spells.of_a_table(self.kernel, self.records, point, self.box, in_logs)
 
-    def _has_logarithms(self, term: terms.Term) -> bool:
-        """Whether the chances can be had as logarithms too. `term` is any one of the fit's."""
-        events = self.kernel.events
-        if not (events and events.logarithms):
-            return False
+    def _in_logarithms(self, point: Point) -> list[Term] | None:
+        """The terms with kernels that give logarithms, if there are such."""
+        found = self._terms(point, in_logs=True)
         try:
-            for known in term.values(self.box).plain:
-                self.check_within_bounds(events.logarithms[0], known)
+            for term in found:
+                for known in term.values(self.box).plain:
+                    self.check_within_bounds(term.kernel, known)
         except ValueError:  # the chain is too large
-            return False
-        return True
+            return None
+        return found if all(term.is_logarithm for term in found) else None
 
     def _search(self, log_likelihood: LogLikelihood) -> tuple[maximum.Maximum, list[Profile]]:
         ends, steps = maximum.climbs(log_likelihood, self.search), self.search.steps
@@ -103,7 +103,7 @@ class Likelihood(FitProblem):
         return maximum.Maximum(best.x, covariance, findings), found
 
     def _search_rows(
-        self, every_row: list[terms.Term]
+        self, every_row: list[Term]
     ) -> tuple[LogLikelihood, maximum.Maximum, list[Profile]]:
         """Search the condensed sum, and then the full one if they turn out to differ."""
         full = LogLikelihood(every_row, self.box)
@@ -124,13 +124,12 @@ class Likelihood(FitProblem):
         return full, best, found
 
     def fit_at(self, point: Point) -> dict[str, Any]:
-        every_row = self._terms(point)
-        full, best, intervals = self._search_rows(every_row)
+        full, best, intervals = self._search_rows(self._terms(point))
         places = [best.x, *(x for one in intervals for x in (one.low, one.high))]
-        in_logs = not full(best.x).is_possible or min(full(x).least for x in places) < _UNDERFLOW
-        in_logs = in_logs and self._has_logarithms(every_row[0])
-        if in_logs:
-            full, best, intervals = self._search_rows(self._terms(point, in_logs))
+        underflows = not full(best.x).is_possible or min(full(x).least for x in places) < _UNDERFLOW
+        in_logarithms = self._in_logarithms(point) if underflows else None
+        if in_logarithms:
+            full, best, intervals = self._search_rows(in_logarithms)
         top = full(best.x)
         if not top.is_possible:
             raise ValueError(
@@ -139,7 +138,7 @@ class Likelihood(FitProblem):
             )
 
         covariance, affected = best.covariance, best.findings
-        if self.shares is None and not self.records.weight[~self.records.censored].any():
+        if self.kernel.events and not self.records.weight[~self.records.censored].any():
             # The likelihood only tends to 1, so its curvature there says nothing.
             covariance, affected = np.full_like(covariance, np.inf), {Finding.NO_EVENT: True}
         found = self.estimates(best.x, covariance, as_flags(affected, best.x.size))
@@ -147,7 +146,7 @@ class Likelihood(FitProblem):
             found |= {f"{key}_low": one.low[index], f"{key}_high": one.high[index]}
         return (
             found
-            | self._fitted(best.x, point, in_logs)
+            | self._fitted(best.x, point, bool(in_logarithms))
             | {
                 "log_likelihood": top.value,
                 "aic": 2 * best.x.size - 2 * top.value,
@@ -158,34 +157,12 @@ class Likelihood(FitProblem):
 
     def _fitted(self, x: np.ndarray, point: Point, in_logs: bool) -> dict[str, Any]:
         """What a picture needs, so that it can be drawn without the model."""
+        given = self.kernel, self.records, point
         if self.shares is not None:
-            term = expected_shares(self.shares, self.kernel, self.records, point)
-            parts = term.weights * term.values(self.box)(x)[0]
-            return {"expected_share": parts.reshape(-1, *self.shares.seen.shape).sum(0)}
-        assert self.kernel.events is not None
-        variable, _, beyond, logarithms, _ = self.kernel.events
-        if in_logs and logarithms:
-            beyond = logarithms[1]
-        rows = np.arange(self.records.weight.size)
-        known = terms.known_at(self.kernel, self.records, point, rows)
-
-        def log_at(kernel: Any, places: np.ndarray) -> np.ndarray:
-            given = known | {variable: places}
-            term = terms.Term(kernel, given, rows, rows, variable, is_logarithm=in_logs)
-            return term.logarithms(*term.values(self.box)(x))[0]
-
-        places, limits = known[variable], self.records.limit
-        own = log_at(beyond if beyond and variable == "t" else self.kernel, places)
-        # The first of the rows that can be seen sets where the curve starts.
-        conditions = {key: column for key, column in known.items() if key != variable}
-        firsts, kinds = terms.distinct(conditions, rows.size)
-        lowest = np.full(firsts.size, np.inf)
-        np.minimum.at(lowest, kinds, limits)
-        lowest = lowest[kinds]
-        if (lowest < 0).all():
-            return {"fitted": np.exp(own)}
-        seen = log_at(beyond or self.kernel, lowest.clip(0).astype(places.dtype))
-        return {"fitted": np.nan_to_num(np.exp(own - np.where(lowest < 0, 0, seen)))}
+            return {"expected_share": expected_shares(self.shares, *given, self.box, x)}
+        if self.records.every_move:
+            return {"fitted": spells.fitted(*given, self.box, x)}
+        return {"fitted": events.fitted(*given, in_logs, self.box, x)}
 
     def check_at(self, point: Point) -> None:
         for number, term in enumerate(self._terms(point)):
@@ -193,14 +170,15 @@ class Likelihood(FitProblem):
                 self.check_within_bounds(term.kernel, known)
                 self._warn_of_another_end(known)
             rows = self._without_a_chance(term)
-            if rows.size and self._has_logarithms(term):
-                rows = self._without_a_chance(self._terms(point, in_logs=True)[number])
+            in_logarithms = self._in_logarithms(point) if rows.size else None
+            if in_logarithms:
+                rows = self._without_a_chance(in_logarithms[number])
             if rows.size:
                 self._refuse(int(rows.min()), term, point)
 
     def _warn_of_another_end(self, known: Arguments) -> None:
-        events = self.kernel.events
-        if events and self.records.censored.any() and events.has_other_end(known):
+        offered = self.kernel.events
+        if offered and self.records.censored.any() and offered.has_other_end(known):
             warnings.warn(
                 f"the chain can end without reaching the target of {self.kernel.name}, and a "
                 "censored row counts as not having reached it, whether or not it had ended; if "
@@ -209,19 +187,19 @@ class Likelihood(FitProblem):
                 stacklevel=2,
             )
 
-    def _without_a_chance(self, term: terms.Term) -> np.ndarray:
+    def _without_a_chance(self, term: Term) -> np.ndarray:
         """Each row needs a chance somewhere. Rows that are condensed stand or fall together."""
         term = condensed(term)
-        values, is_impossible = term.values(self.box), np.ones(term.rows.size, bool)
+        logarithms, is_impossible = term.logarithms(self.box), np.ones(term.rows.size, bool)
         inside = map(self.box.values, spread(maximum.SCANNED, len(self.box.names)))
         for x in itertools.chain(inside, map(np.array, (self.box.low, self.box.high))):
             with standard_settings():
-                is_impossible &= ~(term.logarithms(*values(x))[0] > -np.inf)
+                is_impossible &= ~(logarithms(x)[0] > -np.inf)
             if not is_impossible.any():
                 break
         return term.rows[is_impossible]
 
-    def _refuse(self, row: int, term: terms.Term, point: Point) -> None:
+    def _refuse(self, row: int, term: Term, point: Point) -> None:
         sizes = {key: x for key, x in point.items() if self.rules[key].sizes}
         state = "" if self.records.seen is None else f"state {self.records.seen[row]} at "
         value = self.records.columns[term.variable][row]
@@ -247,11 +225,13 @@ class Likelihood(FitProblem):
         }
         if self.shares is not None:
             return found | {"expected_share": self._share("expected share of the state")}
-        assert self.kernel.events is not None
-        variable, _, beyond, *_ = self.kernel.events
-        shown = beyond if beyond and variable == "t" else self.kernel
-        long_name = f"fitted {shown.label.long_name}"
-        return found | {"fitted": Label(long_name, axes={POINT: self.records.weight.size})}
+        long_name = "probability that a spell lasts longer"
+        if self.kernel.events:
+            variable, _, beyond, *_ = self.kernel.events
+            long_name = (beyond if beyond and variable == "t" else self.kernel).label.long_name
+        return found | {
+            "fitted": Label(f"fitted {long_name}", axes={POINT: self.records.weight.size})
+        }
 
     def _share(self, long_name: str) -> Label:
         assert self.shares is not None

@@ -6,6 +6,8 @@ Chebyshev points between the first and the last of them (Trefethen 2013).
 Nothing here bounds the error: a fit checks its results against the full sum.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.polynomial import chebyshev
 
@@ -43,7 +45,7 @@ def condensed(term: Term) -> Term:
     """A term with about the same sum. Its weights may be negative."""
     kinks = term.kernel.kinks
     has_moving_edges = kinks is not None and not set(kinks.movers) <= term.known.keys()
-    if term.variable != "t" or SINCE in term.known or has_moving_edges:
+    if type(term) is not Term or term.variable != "t" or SINCE in term.known or has_moving_edges:
         return term
     t, edges = term.known["t"], _last_edges(term)
     logs = np.log(t - edges)
@@ -68,4 +70,4 @@ def condensed(term: Term) -> Term:
         sources.append(np.full(times[-1].size, rows[0]))
     like = np.concatenate(sources)
     known = {key: x[like] for key, x in term.known.items()} | {"t": np.concatenate(times)}
-    return term._replace(known=known, weights=np.concatenate(weights), rows=term.rows[like])
+    return replace(term, known=known, weights=np.concatenate(weights), rows=term.rows[like])

@@ -10,12 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._bounded.box import Box
 from ...kernels._core.kernel import Kernel
-from ...kernels._core.offers import BEFORE, FROM_THE_START, IS_ENTRY, SEEN
+from ...kernels._core.offers import BEFORE, SEEN, SINCE, WITHIN
 from ..curve import distinct
 from ..problem import Point
+from .looks import first_states, from_the_start, transition
 from .records import Records, earlier_rows
-from .terms import Term, interval, known_at, state_places
+from .state_sets import by_size
+from .terms import known_at, part
 
 # The most times, and the fewest runs at each unless times repeat: a share is then good to 10%.
 _MOST_TIMES, _LEAST_RUNS = 32, 25
@@ -94,28 +97,34 @@ def seen_shares(records: Records) -> Shares:
     return Shares(names[shown].tolist(), times, seen[:, :-1], rows, weights)
 
 
-def expected_shares(shares: Shares, kernel: Kernel, records: Records, point: Point) -> Term:
-    """A term over [kind of run, time, state], whose weighted sum over the kinds is the shares."""
-    assert records.seen is not None and kernel.transition is not None
-    known = known_at(kernel, records, point, shares.rows)
-    first_looks = known.pop("t") * (records.subject is not None)
-    known |= interval(kernel, first_looks, first_looks)
-    known[BEFORE] = np.full(shares.rows.size, FROM_THE_START)
-    if records.subject is not None:
-        known[BEFORE] = state_places(kernel, known, records.seen[shares.rows])[0]
-    firsts, kinds = distinct(known, shares.rows.size)
-    # Beyond the limit, each kind is represented by the next of an even sample.
-    stride = -(-firsts.size // _MOST_KINDS)
-    firsts, kinds = firsts[::stride], kinds // stride
-    weights = np.zeros((firsts.size, shares.times.size))
-    np.add.at(weights, kinds, shares.weights)
+def expected_shares(
+    shares: Shares, kernel: Kernel, records: Records, point: Point, box: Box, best: np.ndarray
+) -> np.ndarray:
+    """[time, state], as a mixture over the kinds of run."""
+    every = known_at(kernel, records, point, shares.rows)
+    every["t"] = every["t"] * (records.subject is not None)
+    found = np.zeros(shares.seen.shape)
+    for some, sets in by_size(kernel, every, records, box):
+        own, rows = part(every, some), shares.rows[some]
+        known = from_the_start(own, np.zeros(some.size, int)) | {SINCE: own["t"]}
+        if records.subject is not None:
+            known[BEFORE] = first_states(kernel, sets, own, rows, records, box)
+            known[WITHIN] = sets.of_rows(rows)
+        firsts, kinds = distinct(transition(kernel, sets, known).known, some.size)
+        # Beyond the limit, each kind is represented by the next of an even sample.
+        stride = -(-firsts.size // _MOST_KINDS)
+        firsts, kinds = firsts[::stride], kinds // stride
+        weights = np.zeros((firsts.size, shares.times.size))
+        np.add.at(weights, kinds, shares.weights[some])
 
-    shape = firsts.size, shares.times.size, len(shares.states)
-    spread = functools.partial(_spread, shape)
-    known = {key: spread(x[firsts, None, None]) for key, x in known.items()}
-    places = state_places(kernel, known, spread(np.array(shares.states)))[0]
-    known |= {"t": known["t"] + spread(shares.times[:, None]), SEEN: places, IS_ENTRY: 0 * places}
-    return Term(kernel.transition, known, spread(weights[..., None]), 0 * places, "t")
+        shape = firsts.size, *shares.seen.shape
+        spread = functools.partial(_spread, shape)
+        known = {key: spread(x[firsts, None, None]) for key, x in known.items()}
+        known["t"] = known["t"] + spread(shares.times[:, None])
+        known[SEEN] = spread(np.array([sets.numbers.get(state, 0) for state in shares.states]))
+        chances = transition(kernel, sets, known).values(box)(best)[0].reshape(shape)
+        found += (weights[..., None] * chances).sum(0) * np.isin(shares.states, list(sets.numbers))
+    return found
 
 
 def _spread(shape: tuple[int, ...], x: np.ndarray) -> np.ndarray:

@@ -152,7 +152,7 @@ def _across_kinks(best: Minimum, residuals: Residuals, search: Search, edges: Ed
         best = found if found.squares <= best.squares else best
         return found.x
 
-    edges.ascend(objective, by_slopes, best.x, edges.moves_one, search.steps)  # type: ignore[arg-type]
+    edges.ascend(objective, by_slopes, best.x, edges.moves_one, search.steps)
     return best
 
 

@@ -6,8 +6,9 @@ from typing import Any
 import xarray as xr
 from matplotlib.figure import Figure
 
+from ..._recorded import request_of
 from ..._results.selection import select
-from ..asking import Source, request_of
+from ..asking import Source
 from . import likelihood, squares
 from .words import read_keys
 

@@ -3,7 +3,7 @@
 Everything is drawn from the result itself, so a user's chain need not be given again.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,14 +14,14 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from scipy import interpolate, special
 
-from ..._request import POINT
+from ..._recorded import request_of
 from .. import canvas, lettering
-from ..asking import request_of
 from . import kaplan_meier
+from .runs import MOST_CURVES, Runs, conditions
 from .words import Keys, title
 
-# More curves than these could not be told apart, and more panels would not be read.
-_MOST_CURVES, _PANELS_IN_A_ROW = 6, 4
+# More panels would not be read.
+_PANELS_IN_A_ROW = 4
 
 # A histogram has at most this many bars, and a curve about a point for every two pixels.
 _MOST_BARS, _CURVE_POINTS = 40, 384
@@ -33,46 +33,16 @@ _CROWDED = 1 / 30
 _HEAVY = 4
 
 
-class _Runs(NamedTuple):
-    """The rows of one condition."""
-
-    rows: np.ndarray
-    x: np.ndarray
-    censored: np.ndarray
-    limit: np.ndarray
-    weight: np.ndarray
-    name: str
+def _by_turnbull(ax: Axes, runs: Runs, colour: Any) -> None:
+    """The curve slopes across each interval within which the data do not place the events."""
+    lower, upper, chances = runs.by_turnbull()
+    survival = 1 - np.append(0, np.cumsum(chances))
+    times = np.append(runs.limit.min(), np.column_stack([lower, upper])).clip(0)
+    heights = np.append(1, np.column_stack([survival[:-1], survival[1:]]))
+    ax.plot(times[times < np.inf], heights[times < np.inf], color=colour, linewidth=0.8)
 
 
-def _conditions(dataset: xr.Dataset, record: dict[str, Any]) -> tuple[list[_Runs], str]:
-    """The runs by the values of their other parameters, and a remark if some are left out."""
-    variable, own = record["fit"]["variable"], record["fit"]["columns"]
-
-    def column(key: str, otherwise: float) -> np.ndarray:
-        name = next((name for name in own if name.removesuffix("_given") == key), None)
-        values = dataset[name].values if name else np.full(dataset.sizes[POINT], otherwise)
-        return np.nan_to_num(values, nan=otherwise)
-
-    censored, limit, weight = (
-        column("censored", 0) > 0,
-        column("truncated", -1),
-        column("weight", 1),
-    )
-    apart = [k for k in record["points"] if k != variable and np.unique(dataset[k]).size > 1]
-    table = np.column_stack([0 * weight, *(dataset[key] for key in apart)])
-    kinds = np.unique(table, axis=0, return_inverse=True)[1].ravel()
-    totals = np.bincount(kinds, weight)
-    largest = np.argsort(-totals, kind="stable")[: min(_MOST_CURVES, np.count_nonzero(totals))]
-    found = []
-    for rows in (np.flatnonzero(kinds == kind) for kind in sorted(largest)):
-        name = ", ".join(lettering.setting(key, dataset[key].values[rows[0]]) for key in apart)
-        x = dataset[variable].values[rows]
-        found.append(_Runs(rows, x, censored[rows], limit[rows], weight[rows], name))
-    remark = f"the largest {len(found)} of {totals.size:,} conditions"
-    return found, remark if len(found) < np.count_nonzero(totals) else ""
-
-
-def _survival_seen(ax: Axes, runs: _Runs, confidence: float, colour: Any) -> None:
+def _survival_seen(ax: Axes, runs: Runs, confidence: float, colour: Any) -> None:
     found = kaplan_meier.estimate(runs.x, runs.censored, runs.limit, runs.weight, confidence)
     start, end = max(runs.limit.min(), 0), runs.x[np.isfinite(runs.x)].max(initial=0)
     times = np.concatenate([[start], found.times, [end]])
@@ -81,7 +51,7 @@ def _survival_seen(ax: Axes, runs: _Runs, confidence: float, colour: Any) -> Non
     ax.plot(times, survival, drawstyle="steps-post", color=colour, linewidth=0.8)
 
 
-def _survival_fitted(ax: Axes, runs: _Runs, fitted: np.ndarray, **style: Any) -> list[Any]:
+def _survival_fitted(ax: Axes, runs: Runs, fitted: np.ndarray, **style: Any) -> list[Any]:
     """Through the fitted values at the rows, with the logarithm interpolated between them."""
     is_drawn = np.isfinite(runs.x) & (fitted > 0)
     start = max(runs.limit.min(), 0)
@@ -97,25 +67,29 @@ def _survival_fitted(ax: Axes, runs: _Runs, fitted: np.ndarray, **style: Any) ->
     return ax.plot(places, np.exp(interpolate.pchip_interpolate(times, logs, places)), **style)
 
 
-def _bar_edges(runs: _Runs) -> np.ndarray:
+def _bar_edges(runs: Runs) -> np.ndarray:
     """Each bar has the whole sizes from its edge up to the next."""
     first, last = int(np.floor(runs.limit.min())) + 1, int(runs.x.max())
     width = max(-(-(last - first + 1) // _MOST_BARS), 1)
     return np.arange(first, last + width + 1, width)
 
 
-def _sizes_seen(ax: Axes, runs: _Runs, colour: Any) -> None:
-    """The histogram is that of the product-limit estimate, which allows for censored runs."""
-    found, edges = (
-        kaplan_meier.estimate(runs.x, runs.censored, runs.limit, runs.weight, 0.5),
-        _bar_edges(runs),
-    )
-    chances = -np.diff(np.append(1, found.survival))
-    heights = np.histogram(found.times, edges - 0.5, weights=chances)[0] / np.diff(edges)
+def _sizes_seen(ax: Axes, runs: Runs, colour: Any) -> None:
+    """The histogram is that of an estimate which allows for censored runs."""
+    edges = _bar_edges(runs)
+    if runs.need_turnbull:
+        lower, upper, chances = runs.by_turnbull()
+        sizes = np.arange(edges[0], edges[-1])[:, None]
+        is_within = (lower < sizes) & (sizes <= upper) & (upper < np.inf)
+        sizes, chances = sizes[:, 0], is_within @ (chances / is_within.sum(0).clip(1))
+    else:
+        found = kaplan_meier.estimate(runs.x, runs.censored, runs.limit, runs.weight, 0.5)
+        sizes, chances = found.times, -np.diff(np.append(1, found.survival))
+    heights = np.histogram(sizes, edges - 0.5, weights=chances)[0] / np.diff(edges)
     ax.stairs(heights, edges - 0.5, fill=True, color=colour, alpha=0.3)
 
 
-def _sizes_fitted(ax: Axes, runs: _Runs, fitted: np.ndarray, **style: Any) -> list[Any]:
+def _sizes_fitted(ax: Axes, runs: Runs, fitted: np.ndarray, **style: Any) -> list[Any]:
     sizes, firsts = np.unique(runs.x, return_index=True)
     is_seen = sizes > runs.limit.min()
     style |= {"marker": "o" if sizes.size <= _MOST_BARS else "", "markersize": 3, "linewidth": 1.2}
@@ -127,37 +101,50 @@ def _has_heavy_tail(times: np.ndarray) -> bool:
     return times.size > 1 and times.max() > _HEAVY * np.log2(times.size) * np.median(times)
 
 
+def _scale_times(ax: Axes, every: list[Runs], fit: xr.Dataset) -> None:
+    """A power law is a straight line on logarithmic axes."""
+    each = [runs.x[np.isfinite(runs.x) & (runs.x > 0)] for runs in every]
+    x, fitted = np.concatenate(each), fit.fitted.values
+    is_heavy = "alpha" in fit and request_of(fit)["fit"]["output"] == "blockage_survival"
+    if x.size and (is_heavy or any(map(_has_heavy_tail, each))):
+        least = max(fitted[fitted > 0].min(initial=1), 0.1 / sum(r.weight.sum() for r in every))
+        ax.set(xscale="log", xlim=(x.min(), x.max()), yscale="log", ylim=(least / 3, 1.2))
+    elif x.size and np.median(x) < _CROWDED * x.max():
+        ax.set(xscale="log", xlim=(x.min(), x.max()))
+
+
 def _events(ax: Axes, fits: list[xr.Dataset], names: list[str]) -> tuple[list[Any], str]:
     record = request_of(fits[0])
     variable, confidence = record["fit"]["variable"], record["fit"]["confidence"]
-    conditions, remark = _conditions(fits[0], record)
-    colours, in_time = canvas.colours(len(conditions) * len(fits)), variable == "t"
+    every, remark = conditions(fits[0], record)
+    colours, in_time = canvas.colours(len(every) * len(fits)), variable != "particles"
+    by_turnbull = any(runs.need_turnbull for runs in every.values())
     seen = f"Kaplan–Meier, with its {100 * confidence:g}% band" if in_time else "seen"
     entries: list[Any] = [Patch(facecolor="0.8", edgecolor="0.3", linewidth=0.8, label=seen)]
-    for number, runs in enumerate(conditions):
-        shade = colours[number] if len(conditions) > 1 else "0.3"
-        if in_time:
-            _survival_seen(ax, runs, confidence, shade)
-        else:
+    if in_time and by_turnbull:
+        entries = [Line2D([], [], color="0.3", linewidth=0.8, label="Turnbull's estimate")]
+    for number, (condition, runs) in enumerate(every.items()):
+        shade = colours[number] if len(every) > 1 else "0.3"
+        if not in_time:
             _sizes_seen(ax, runs, shade)
+        elif by_turnbull:
+            _by_turnbull(ax, runs, shade)
+        else:
+            _survival_seen(ax, runs, confidence, shade)
         for turn, (fit, name) in enumerate(zip(fits, names, strict=True)):
-            label = ", ".join(filter(None, ["fitted", name, runs.name]))
+            label = ", ".join(filter(None, ["fitted", name, condition]))
             style = {"color": colours[number + turn], "label": label, "zorder": 3}
             draw_fitted = _survival_fitted if in_time else _sizes_fitted
             entries += draw_fitted(ax, runs, fit.fitted.values[runs.rows], **style)
-    x = fits[0][variable].values
-    x = x[np.isfinite(x) & (x > 0)]
-    is_heavy = in_time and len(conditions) == 1 and _has_heavy_tail(x)
-    if is_heavy or (in_time and x.size and np.median(x) < _CROWDED * x.max()):
-        ax.set(xscale="log", xlim=(x.min(), x.max()))
     ax.margins(x=0.01)
-    if is_heavy or record["model"] == "power_law":
-        least = fits[0].fitted.where(fits[0].fitted > 0).min()
-        ax.set(xscale="log", xlim=(x.min(), x.max()), yscale="log", ylim=(least / 3, 1.2))
+    ax.set_ylim(bottom=0)
+    if in_time:
+        _scale_times(ax, list(every.values()), fits[0])
+    if variable == "state":
+        ax.set(xlabel="duration of a spell", ylabel="share of spells that last longer")
     else:
-        ax.set_ylim(bottom=0)
-    ax.set_xlabel(lettering.label(fits[0][variable]))
-    ax.set_ylabel("share of runs still without the event" if in_time else "probability")
+        ax.set_xlabel(lettering.label(fits[0][variable]))
+        ax.set_ylabel("share of runs still without the event" if in_time else "probability")
     return entries, remark
 
 
@@ -209,8 +196,8 @@ def draw(dataset: xr.Dataset, keys: Keys) -> Figure:
     """All the fits of a short grid are drawn over one condition, and otherwise the best by AIC."""
     record, dims = request_of(dataset), [str(dim) for dim in dataset.aic.dims]
     dataset, has_states = dataset.load(), "seen_share" in dataset
-    has_one_curve = not has_states and len(_conditions(dataset, record)[0]) == 1
-    is_chosen = bool(dims) and not (has_one_curve and dataset.aic.size <= _MOST_CURVES)
+    has_one_curve = not has_states and len(conditions(dataset, record)[0]) == 1
+    is_chosen = bool(dims) and not (has_one_curve and dataset.aic.size <= MOST_CURVES)
     if is_chosen:
         dataset, dims = dataset.isel(dataset.aic.argmin(dims)), []
     fits = [dataset.isel(dict(zip(dims, at, strict=True))) for at in np.ndindex(dataset.aic.shape)]

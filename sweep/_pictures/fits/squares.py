@@ -7,9 +7,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from ..._recorded import request_of
 from ..._request import POINT
 from .. import canvas, lettering, scales
-from ..asking import Source, request_of
+from ..asking import Source
 from .words import Keys, title
 
 # More curves than these could not be told apart.

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from ..._input import parse
+from ..._recorded import request_of
 from ..._results import report
 from .. import lettering
-from ..asking import request_of
 from ..scales import AxisScales, read_scale
 
 
