@@ -354,6 +354,7 @@ def transform_for(law: type[Law] | None) -> Transform:
         has_heavy_tail=law.HAS_HEAVY_TAIL,
         first_cycle=_first_cycle,
         latest=lambda **given: law_of(given).latest,
+        rate="mu_star" if "mu_star" in law.declared() else None,
     )
     return _PLAIN._replace(phases=phases)
 

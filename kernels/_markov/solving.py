@@ -37,6 +37,7 @@ _MODULES = {
         "transient.laplace",
         "transient.each_point",
         "transient.uniformisation",
+        "transient.first_pass",
         "staged.marching",
         "staged.matrices",
         "staged.uniformisation",

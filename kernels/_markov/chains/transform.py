@@ -29,6 +29,7 @@ class Phased(NamedTuple):
     # it, and the time up to which the phases are accurate.
     first_cycle: Callable[..., Array]
     latest: Callable[..., Any]
+    rate: str | None  # the parameter at whose value 0 it never ends, if it has one
 
 
 class Transform(NamedTuple):

@@ -31,7 +31,7 @@ from ..chains.batching import interleave
 from ..chains.generator import add
 from ..route import Route
 from .inversion import samples, windows
-from .inversion.contour import Contour
+from .inversion.contour import SPAN, Contour
 from .inversion.samples import TOLERANCE, Samples
 from .inversion.windows import Windows
 from .problem import Transient
@@ -72,14 +72,14 @@ def _cost(problem: Transient) -> float:
     return _POINT + (transforms + _NODE_PRODUCT * products) / problem.times_per_chain
 
 
-def _prepare(problem: Transient) -> Windows:
+def prepare(problem: Transient, span: float = SPAN) -> Windows:
     assert problem.transform is not None
     with_slopes = "t" in problem.derivatives
     from_zero = problem.transform.from_zero(**problem.chains.arguments)
     contour = samples.choose_contour(problem, fine=with_slopes or not from_zero)
     room = 1 if accelerator_memory() else problem.times_per_chain
     return windows.cut(
-        contour, with_slopes, _times(problem), samples.states(problem), from_zero, room
+        contour, with_slopes, _times(problem), samples.states(problem), from_zero, room, span
     )
 
 
@@ -249,5 +249,5 @@ def _within_tolerance_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...
 
 
 ROUTE = Route(
-    "laplace", _applies, _cost, _solve, may_give_up=True, prepare=_prepare, needs_states=False
+    "laplace", _applies, _cost, _solve, may_give_up=True, prepare=prepare, needs_states=False
 )

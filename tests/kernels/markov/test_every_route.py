@@ -46,7 +46,7 @@ def each_route(kind):
 
 
 def throughput_for(route, repeat=True):
-    if route.name == "laplace at each point":  # for phases, whose law is exponential by default
+    if route.name in ("laplace at each point", "first pass apart"):  # which need a law with phases
         return gamma_time.throughput
     if not route.is_staged:
         return circular.throughput

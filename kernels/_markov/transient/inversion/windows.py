@@ -34,8 +34,8 @@ class Windows:
 
 
 @functools.lru_cache(maxsize=64)
-def spans_of(times: bytes) -> Spans:
-    """Runs of times that are within a factor SPAN of each other. Sorted times make the fewest.
+def spans_of(times: bytes, span: float = SPAN) -> Spans:
+    """Runs of times that are within a factor of each other. Sorted times make the fewest.
 
     Times of 0 or inf need no window. They come as bytes, so that calls share the result.
     """
@@ -45,7 +45,7 @@ def spans_of(times: bytes) -> Spans:
     while places.size:
         backwards = t[places[::-1]]
         highest = np.maximum.accumulate(backwards)
-        count = np.count_nonzero(highest / SPAN <= np.minimum.accumulate(backwards))
+        count = np.count_nonzero(highest / span <= np.minimum.accumulate(backwards))
         found.append((places[-count], places[-1] + 1, highest[count - 1]))
         places = places[:-count]
     firsts, stops, ends = np.array(found[::-1]).reshape(-1, 3).T
@@ -55,10 +55,16 @@ def spans_of(times: bytes) -> Spans:
 @functools.lru_cache(maxsize=32)
 @np.errstate(under="ignore")
 def cut(
-    contour: Contour, with_slopes: bool, times: bytes, states: int, from_zero: bool, room: int
+    contour: Contour,
+    with_slopes: bool,
+    times: bytes,
+    states: int,
+    from_zero: bool,
+    room: int,
+    span: float = SPAN,
 ) -> Windows:
-    """The windows of some times, with `room` for at least so many."""
-    t, spans = np.frombuffer(times), spans_of(times)
+    """The windows of some times, with `room` for at least so many. `span` is at most SPAN."""
+    t, spans = np.frombuffer(times), spans_of(times, span)
     scaled = np.ones(t.size)
     for first, stop, end in zip(*spans, strict=True):
         scaled[first:stop] = np.clip(t[first:stop] / end, 1 / SPAN, 1)
