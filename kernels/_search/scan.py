@@ -334,11 +334,12 @@ def over(base: Kernel, name: str) -> PeakFinder:
         return [_scanning(base, name, route)] if route else []
 
     def cost(given: Arguments) -> float:
-        scans = SCANS_FOR_RIPPLES if _has_kinks(base, name, given) else 1
-        scans *= 2 if is_signed(base, name, given) else 1
         nodes = insert(base, name, given, np.ones((NODES.size, *(1,) * len(shape_of(given)))))
-        scanning = scans * NODES.size * (_TRACKING + base.cost(nodes))
-        polishing = _POLISHING * base.cost(at_each_point(base, name, given))
-        return states_searched(base, given) * _WITH_SLOPE * (scanning + polishing)
+        step = base.cost(at_each_point(base, name, given))
+        sampling = _TRACKING + base.cost(nodes)
+        if _has_kinks(base, name, given):  # around which each point has samples of its own
+            sampling += (SCANS_FOR_RIPPLES - 1) * (_TRACKING + step)
+        scanning = (2 if is_signed(base, name, given) else 1) * NODES.size * sampling
+        return states_searched(base, given) * _WITH_SLOPE * (scanning + _POLISHING * step)
 
     return PeakFinder(functools.partial(_highest, base, name), cost, routes)

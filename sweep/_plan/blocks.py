@@ -59,6 +59,9 @@ _FEW_ROWS = 8
 # the second number would save nothing, since a call's own cost no longer shows.
 _ROW_GAIN, _MOST_ROWS = 1.15, 1024
 
+# But a block of searches stops at these nanoseconds, since a single point must wait for all of it.
+_LONGEST_SEARCH = 3e8
+
 # Nominal times span two decades. Whole numbers that have no default go up to this.
 _EARLIEST, _LATEST, _NOMINAL_WHOLE = 0.1, 10.0, 64
 
@@ -183,7 +186,9 @@ class _Shaper(NamedTuple):
         while block.shape[0] < _MOST_ROWS:
             more = block.with_length(0, 2 * block.shape[0])
             cost, points = self.cost(more), math.prod(more.shape)
-            pays = points * cost <= self.duration or self.cost(block) >= _ROW_GAIN * cost
+            may_be_longer = points * cost <= _LONGEST_SEARCH or not self.kernel.may_be_absent
+            gains = may_be_longer and self.cost(block) >= _ROW_GAIN * cost
+            pays = points * cost <= self.duration or gains
             most = 4 * _VALUES if cost < _CHEAP else _VALUES
             if not pays or points * self.states(more) > most:
                 break

@@ -159,6 +159,8 @@ SMALL = {
         "grid.rho=log:0.05:5:12",
         "grid.mu_star=lin:0.05:0.6:12",
     ],
+    "clogging": ["grid.lam=log:0.1:10:3", "grid.alpha=[1.5,3]", "grid.t=[10,inf]"],
+    "regularity": ["grid.N=[2]", "grid.transit_shape=[2]", "grid.lam=[1,2]"],
     "flushing": ["grid.lam=[1,3]", "grid.mu_star=[0.05,0.5]"],
 }
 

@@ -98,13 +98,18 @@ def ways_of(job):
 
 
 @pytest.mark.parametrize("t", [math.inf, pytest.param("lin:0:7:260", marks=pytest.mark.thorough)])
-def test_every_kind_of_block_keeps_the_promise(t, monkeypatch):
+def test_every_kind_of_block_keeps_the_promise(t, monkeypatch, unoptimised):
     """The times and μ* are more than some block holds, and no multiple of that."""
     grid = {"mu_star": "log:1e-3:2:17", "t": t, "N": [3, 2], "lam": [1e-3, 5]}
     ways, results = list(ways_of(job_of(grid))), []
     assert len(ways) >= 3
+    usual = choosing.most_common
     for way in ways:
-        monkeypatch.setattr(choosing, "most_common", lambda *_, way=way: way)
+
+        def this_one_first(domain, routes, failing, way=way):
+            return usual(domain, routes, failing) if failing else way
+
+        monkeypatch.setattr(choosing, "most_common", this_one_first)
         monkeypatch.setattr(choosing, "COMPILATION", math.inf)
         results.append(run("circular", grid).throughput)
         close(results[-1], results[0])

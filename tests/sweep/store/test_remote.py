@@ -47,7 +47,7 @@ def bucket():
 def test_run_verify_resume_and_extend(bucket, cli, evaluated):
     url = "s3://sweeps/a.zarr"
     assert run("circular", GRID, store=url).identical(run("circular", GRID))
-    bucket.pipe("sweeps/a.zarr/throughput/c/1/0", b"rubbish")
+    bucket.pipe("sweeps/a.zarr/throughput/c/0/0", b"rubbish")
     assert "1 bad" in cli("info", url, "--verify", status=1)
     evaluated.clear()
     whole = run("circular", GRID, store=url)
