@@ -48,6 +48,7 @@ class _Lattice(NamedTuple):
     factors: np.ndarray  # [3, edge]: each rate as multiples of λ, μ and μ*
     opened: np.ndarray  # the number of open channels in each state
     level: np.ndarray  # the state in which all channels hold 0, 1, ... N particles
+    counts: np.ndarray  # [state, k]: the channels that hold k particles
 
 
 @functools.lru_cache(maxsize=32)
@@ -83,7 +84,11 @@ def _lattice(N: int, channels: int) -> _Lattice:
             moves.append((at, down, none, k * held, none))
     sources, targets, *factors = map(np.concatenate, zip(*moves, strict=True))
     level = np.argmax(counts == channels, 0)
-    return _Lattice(Graph(len(s), sources, targets), np.stack(factors), opened, level)
+    return _Lattice(Graph(len(s), sources, targets), np.stack(factors), opened, level, counts)
+
+
+def _listed(given: Arguments) -> list[tuple[int, ...]]:
+    return list(map(tuple, _lattice(given["N"].largest, given["channels"].largest).counts.tolist()))
 
 
 def _exits(N: Count, channels: Count) -> np.ndarray:
@@ -100,7 +105,7 @@ def _describe(
     mu: ExitRate = 1.0,
     initial: Start = 0,
 ) -> Description:
-    graph, factors, opened, level = _lattice(N.largest, channels.largest)
+    graph, factors, opened, level, _ = _lattice(N.largest, channels.largest)
     entering, leaving, flushing = factors[..., None]
     left, flushed = (np.bincount(graph.sources, x)[:, None] for x in factors[1:])
     rewards = {
@@ -115,7 +120,7 @@ def _describe(
     return Description(graph, rates, start, rewards, counts, targets)
 
 
-_CHAIN = Dynamics(_describe, _size, single.check_start)
+_CHAIN = Dynamics(_describe, _size, single.check_start, listed=_listed)
 
 throughput = Mean.of(
     _CHAIN,

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from ._define import define
     from ._fit import fit
     from ._fit.predict import predict
+    from ._generator import generator
     from ._optimize import optimize
     from ._pictures import plot
     from ._run import run
@@ -22,6 +23,7 @@ __all__ = [
     "Schedule",
     "define",
     "fit",
+    "generator",
     "kernels",
     "models",
     "open",
@@ -38,6 +40,7 @@ _HOMES = {
     "Schedule": "._schedule",
     "define": "._define",
     "fit": "._fit",
+    "generator": "._generator",
     "models": "._catalogue",
     "open": "._store.reading",
     "optimize": "._optimize",

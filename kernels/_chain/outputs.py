@@ -15,6 +15,7 @@ from .._core.parameters import LARGEST, Parameter, is_traced
 from .._core.precision import standard_settings
 from .._core.signatures import declare
 from .._markov.chains.description import Description
+from .._markov.outputs.count_fano import of_a_count
 from .._markov.outputs.counting import Variance
 from .._markov.outputs.dynamics import Dynamics
 from .._markov.outputs.means import Distribution
@@ -95,22 +96,29 @@ class _Family:
     def kernels(self) -> list[Kernel]:
         signature = inspect.Signature([self._parameter(name) for name in self.names])
         dynamics = Dynamics(
-            self._describe, rules=self._check, declared=signature, content=self._content
+            self._describe,
+            rules=self._check,
+            declared=signature,
+            content=self._content,
+            listed=self._states,
         )
         if self.measure is None:
             return [Distribution.of(dynamics, listed=self._states)]
         kind, name = self.measure
         if kind == "target":
             first = Passage(dynamics, name, name, f"time_to_{name}")
-            # These two give way to anything that the user has given such a name.
-            taken = self.reader.definition.taken
-            further = [x for x in (first.variance(), first.density()) if x.name not in taken]
+            further = self._if_free(first.variance(), first.density())
             return [first.reached(), first.mean(), *further]
         if kind == "reward":
             mean = SignedMean.of(dynamics, name, Label(f"mean {name}", None))
             return [mean, SignedTotal.of(mean)]
         rate = SignedMean.of(dynamics, name, Label(f"rate of {name}", -1))
-        return [rate, SignedTotal.of(rate), Variance.of(dynamics, name, f"total of {name}")]
+        variance = Variance.of(dynamics, name, f"total of {name}")
+        return [rate, SignedTotal.of(rate), variance, *self._if_free(of_a_count(rate, variance))]
+
+    def _if_free(self, *further: Kernel) -> list[Kernel]:
+        """These give way to anything that the user has given such a name."""
+        return [x for x in further if x.name not in self.reader.definition.taken]
 
     def _content(self, given: Arguments) -> str | None:
         """The fingerprints of its parts. An output that searches among sizes fixes none yet."""

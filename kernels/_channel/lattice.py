@@ -6,6 +6,7 @@ An open state counts the particles in each stage. The phases of a blockage come 
 import functools
 import itertools
 import math
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -36,13 +37,22 @@ class _Lattice(NamedTuple):
     movers: np.ndarray  # for each of those, the particles in that stage
 
 
-@functools.lru_cache(maxsize=16)
-def _lattice(most: int, stages: int) -> _Lattice:
-    """A state is listed as the stage of each particle, in order."""
+def _states(most: int, stages: int) -> list[tuple[int, ...]]:
+    """A state is the stage of each particle, in order."""
     each_number = (
         itertools.combinations_with_replacement(range(stages), n) for n in range(most + 1)
     )
-    states = list(itertools.chain.from_iterable(each_number))
+    return list(itertools.chain.from_iterable(each_number))
+
+
+def listed(N: Count, stages: int) -> list[Hashable]:
+    """For each open state, the particles in each stage."""
+    return [tuple(map(x.count, range(stages))) for x in _states(_most_inside(N), stages)]
+
+
+@functools.lru_cache(maxsize=16)
+def _lattice(most: int, stages: int) -> _Lattice:
+    states = _states(most, stages)
     place = {state: i for i, state in enumerate(states)}
     entries = [(i, place[0, *state]) for i, state in enumerate(states) if len(state) < most]
     advances = []

@@ -7,7 +7,7 @@ a transit has several stages.
 import functools
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax.numpy as jnp
@@ -60,6 +60,16 @@ def recurrence_cost(given: Arguments) -> float:
     """A steady state takes one pass over the states for each λ, μ and N, whatever else varies."""
     passes = math.prod(shape_of({key: given[key] for key in ("lam", "mu", "N")}))
     return 1 + 3 * (given["N"].largest + 1) * passes / math.prod(shape_of(given))
+
+
+def _listed(given: Arguments) -> list[Hashable]:
+    """The number inside, or that in each stage of transit. Phases are ("blocked", phase)."""
+    N, stages, law = given["N"], stages_of(given), named_law(given)
+    states: list[Hashable] = [*range(N.largest)] if stages == 1 else lattice.listed(N, stages)
+    phases = 1 + int(np.cumprod(np.ravel(law.phases().onward) > 0).sum()) if law else 1
+    if phases == stages == 1:
+        return [*states, N.largest]
+    return [*states, *(("blocked", phase) for phase in range(phases))]
 
 
 def check_start(arguments: Arguments) -> None:
@@ -146,7 +156,8 @@ def dynamics(
     describe: Callable[..., Description] = describe,
 ) -> Dynamics:
     transform = transform_for(law)
-    return Dynamics(describe, size, _check, recurrence_cost, transform, _fastest, declared)
+    fields = size, _check, recurrence_cost, transform, _fastest, declared
+    return Dynamics(describe, *fields, listed=_listed)
 
 
 def from_ratios(ratios: Array) -> Array:

@@ -20,7 +20,7 @@ from jax import Array
 from .absence import absent_as_nan
 from .autodiff import Arguments, pointwise, shape_of
 from .kinks import Kinks
-from .offers import CheckedRoute, Events, Looks, PeakFinder, Shortcut
+from .offers import CheckedRoute, Events, Looks, Moves, PeakFinder, Shortcut
 from .parameters import Parameter
 from .precision import documented, require_x64
 from .signatures import REQUIRED, rules_of
@@ -155,6 +155,10 @@ class Kernel(abc.ABC):
 
     def jump(self, over: str) -> Callable[..., Array] | None:
         """The same for a maximum at a jump, or NaN. This one is differentiated itself."""
+        return None
+
+    def moves(self, arguments: Arguments) -> Moves | None:
+        """Those of the chain behind it, at one point, if its states have names."""
         return None
 
     def under(self, schedule: Any) -> "Kernel | None":

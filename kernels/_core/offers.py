@@ -1,6 +1,6 @@
 """What a kernel may offer beside its values: fast routes, a search of its own, and a likelihood."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -83,6 +83,15 @@ class Layout(NamedTuple):
     sources: np.ndarray  # of its edges, some of which may always have a rate of 0
     targets: np.ndarray
     groups: Mapping[str, Sequence[int]]  # those that the model has names for
+
+
+class Moves(NamedTuple):
+    """A chain at one point, on the host. Edges may repeat, be loops, or leave unlisted states."""
+
+    states: Sequence[Hashable]
+    sources: np.ndarray
+    targets: np.ndarray
+    rates: np.ndarray
 
 
 class Spell(NamedTuple):

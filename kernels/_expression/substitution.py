@@ -18,7 +18,7 @@ from .._core.absence import ABSENT
 from .._core.autodiff import Arguments, shape_of
 from .._core.kernel import Kernel, Label, Sharing, States, Support, Values, groups, lazy
 from .._core.kinks import Kinks
-from .._core.offers import CheckedRoute, Events, Looks, PeakFinder, Routes, Shortcut
+from .._core.offers import CheckedRoute, Events, Looks, Moves, PeakFinder, Routes, Shortcut
 from .._core.parameters import ROUTE, Prepared, Times
 from .._special.elementary import safe
 from .assignments import Assignments
@@ -223,6 +223,9 @@ class Substitution(Kernel):
 
     def support(self, arguments: Arguments) -> Support:
         return self.base.support(self._planned(arguments))
+
+    def moves(self, arguments: Arguments) -> Moves | None:
+        return self.base.moves(self._traced(arguments)[0])
 
     def is_sought_below_zero(self, name: str) -> bool:
         users = (part for part in self._parts if name in part.parameters)

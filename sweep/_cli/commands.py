@@ -94,7 +94,8 @@ def picture_path(store: str, suffix: str = "") -> Path:
         path = Path("results", Path(store).name) if "://" in store else Path(store).with_suffix("")
     elif "://" in store or path.name in ("", ".."):
         path = folder.path
-    return path.with_name(f"{path.name.removesuffix('.zarr')}{suffix}.png")
+    stem = path.name.removesuffix(".zarr").replace("*", "all").replace("?", "_")
+    return path.with_name(f"{stem}{suffix}.png")
 
 
 def export(store: str, file: Path, settings: list[str], partial: bool, overwrite: bool) -> None:

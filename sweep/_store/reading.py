@@ -1,15 +1,20 @@
 """Opening a store, and finding out what state it is in."""
 
 import os
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from .._system.extras import require
 from .._system.progress import stage
 from . import MARKS
 from .address import find_folder
 from .finding import read_layout
+from .joining import joined
 from .layout import Layout
 from .locks import locked
 from .snapshot import Snapshot
@@ -20,11 +25,15 @@ _EAGER_BYTES = 2**26
 Tile = tuple[str, tuple[int, ...]]
 
 
-def open(store: str | os.PathLike[str], partial: bool = False) -> xr.Dataset:
+Address = str | os.PathLike[str]
+
+
+def open(store: Address | Sequence[Address], partial: bool = False) -> xr.Dataset:
     """Open a store as a Dataset, once it is seen to be whole.
 
     Args:
-        store: Its path or URL.
+        store: Its path or URL. A pattern such as "results/each-*.zarr", or a list, gives several
+            stores, which are read into memory and joined along what differs between them.
         partial: Accept an unfinished store, and read its unfinished points as NaN.
 
     Raises:
@@ -35,7 +44,36 @@ def open(store: str | os.PathLike[str], partial: bool = False) -> xr.Dataset:
         >>> clogsweep.open("loss.zarr").identical(result)
         True
     """
-    return open_layout(read_layout(find_folder(store)), partial)
+    if not isinstance(store, list | tuple) and not _is_pattern(store):
+        return open_layout(read_layout(find_folder(store)), partial)
+    listed = store if isinstance(store, list | tuple) else [store]
+    found = [x for given in listed for x in (_matches(given) if _is_pattern(given) else [given])]
+    if not found:
+        raise ValueError("store must list at least one store, got none")
+    return joined({str(x): open_layout(read_layout(find_folder(x)), partial) for x in found})
+
+
+def _is_pattern(store: Any) -> bool:
+    """A path that exists means itself. In a URL only a star counts, since ? and [ have uses."""
+    text = os.fspath(store) if isinstance(store, str | os.PathLike) else ""
+    if "://" in text:
+        return "*" in text
+    return bool(re.search(r"[*?[]", text)) and not Path(text).expanduser().exists()
+
+
+def _matches(pattern: Any) -> list[str]:
+    """Files, such as the picture beside a store, are passed over."""
+    text = os.fspath(pattern)
+    if "://" in text:
+        files, path = require("fsspec", "remote", "a pattern in a URL").url_to_fs(text)
+        found = [files.unstrip_protocol(x) for x in files.glob(path) if files.isdir(x)]
+    else:
+        path = Path(text).expanduser()
+        matched = Path(path.anchor).glob(str(path.relative_to(path.anchor)))
+        found = [str(x) for x in matched if x.is_dir() or x.suffix == ".zip"]
+    if not found:
+        raise ValueError(f"store must match at least one store, got none for {text}")
+    return sorted(found)
 
 
 def open_layout(layout: Layout, partial: bool = False) -> xr.Dataset:

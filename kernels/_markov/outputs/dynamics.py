@@ -2,15 +2,19 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, Self
+
+import jax
+import numpy as np
 
 from ..._core.autodiff import Arguments
 from ..._core.kernel import Kernel, Label, Sharing, Support, groups, lazy
 from ..._core.kinks import Kinks
 from ..._core.memory import kept_with_first_argument
+from ..._core.offers import Moves
 from ..._core.parameters import FOREVER, Time, is_traced
 from ..._core.signatures import rules_of, signature_of, with_parameter
 from ..chains.batching import Chains
@@ -66,7 +70,8 @@ class Dynamics:
     model's own formulas for the long run, and `transform` lets a sweep do without matrices.
     `fastest` bounds the rate out of any state from the parameters, which spares a program.
     `steady_rules` stand for `rules` where those formulas need no chain. `pace` is for `PeakSearch`.
-    `content` gives a text that fixes what `describe` does, if its name does not.
+    `content` gives a text that fixes what `describe` does, if its name does not. `listed` names the
+    states at one point, less any at the end that are never reached there.
     """
 
     describe: Callable[..., Description]
@@ -80,6 +85,7 @@ class Dynamics:
     staging: Staging | None = None
     steady_rules: Callable[[Arguments], None] | None = None
     pace: Callable[..., Any] | None = None
+    listed: Callable[[Arguments], Sequence[Hashable]] | None = None
 
     @property
     def stages(self) -> Stages | None:
@@ -244,6 +250,15 @@ class ChainOutput(Kernel):
     def key(self, arguments: Arguments) -> str | None:
         chains = self.dynamics.key(arguments)
         return chains and f"{self.name}: {type(self).__name__} of {self.measure} in {chains}"
+
+    def moves(self, arguments: Arguments) -> Moves | None:
+        if self.dynamics.listed is None or self.dynamics.stages:
+            return None
+        self.dynamics.check(arguments)
+        chains = self.dynamics.chains(None, arguments)
+        graph, rates, *_ = chains.sparse(jax.tree.map(np.atleast_1d, chains.arguments))
+        states = self.dynamics.listed(arguments)
+        return Moves(states, graph.sources, graph.targets, np.asarray(rates)[:, 0])
 
     def support(self, arguments: Arguments) -> Support:
         return Support.PROBABILITY if self.label.is_probability else Support.NOT_NEGATIVE

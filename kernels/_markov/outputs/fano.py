@@ -26,6 +26,12 @@ from .means import Mean, Total
 # chance in `counting`, does not underflow.
 _NEARLY_ZERO = 1e-30
 
+_OF_THE_EXITS = Label(
+    "Fano factor of the exits",
+    0,
+    "`exited_variance` over the mean number of exits in $(0, t)$, or the limit of that ratio.",
+)
+
 
 def _by_elimination(weights: Array, process: SparseProcess) -> Array:
     """The variance grows at E[w²] + 2 j (h just after a counted move - h at a random time).
@@ -79,12 +85,9 @@ class Fano(Kernel):
     first: Callable[[Arguments], Array]
     check_limit: Callable[[Arguments], None] = lambda _: None
 
-    name = "fano"
-    label = Label(
-        "Fano factor of the exits",
-        0,
-        "`exited_variance` over the mean number of exits in $(0, t)$, or the limit of that ratio.",
-    )
+    name: str = "fano"
+    label: Label = _OF_THE_EXITS
+
     failure = limits.TOO_STIFF
 
     @lazy
@@ -97,7 +100,8 @@ class Fano(Kernel):
 
     @lazy
     def _mean(self) -> Total:
-        return Total.of(self.rate)
+        is_signed = isinstance(self.rate, signed.SignedMean)
+        return (signed.SignedTotal if is_signed else Total).of(self.rate)
 
     @lazy
     def _excess(self) -> Total:
@@ -123,7 +127,8 @@ class Fano(Kernel):
         total, spread = self._mean.value(given), self.variance.value(given)
         change = only_derivatives(self._change_near_zero, total.shape)
         at_zero = self.first(given) + change(given, total == 0)
-        return jnp.where(total == 0, at_zero, spread / safe(total != 0, total))
+        is_empty = (total == 0) & ~(spread > _NEARLY_ZERO)  # or else gains and losses balance
+        return jnp.where(is_empty, at_zero, spread / safe(~is_empty, total))
 
     def _by_inversion(self, given: Arguments) -> Array:
         total, spread = inverted_moments.moments(

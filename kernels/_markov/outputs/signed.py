@@ -60,7 +60,7 @@ class Measure:
     def squaring(self, given: Arguments) -> Squaring:
         return Squaring(self.dynamics, self.name, given)
 
-    def _each_chain(self, given: Arguments, read: Callable[[Description], Array]) -> Array:
+    def each_chain(self, given: Arguments, read: Callable[[Description], Array]) -> Array:
         def block(table: Unchanging) -> Array:
             return jnp.broadcast_to(
                 read(self.dynamics.family.description(table.block)), table.width
@@ -74,7 +74,7 @@ class Measure:
         """Whether its weights have both signs, or any derivative of them that is being taken."""
         if self.dynamics.stages:  # they may have one sign in each stage, and yet both in all
             return jnp.ones((), bool)
-        lesser = self._each_chain(given, lambda x: _lesser_sign(jnp.asarray(x.weights(self.name))))
+        lesser = self.each_chain(given, lambda x: _lesser_sign(jnp.asarray(x.weights(self.name))))
         return orders.exceeds(lesser, 0.0)
 
     def one_jump(self, given: Arguments) -> Any:
@@ -84,7 +84,7 @@ class Measure:
             fastest = chain.rate_of(jnp.ones((len(chain.rates), 1))).max(0)
             return chain.turnover(self.name).max(0) / fastest
 
-        return 0.0 if self.dynamics.stages else self._each_chain(given, read)
+        return 0.0 if self.dynamics.stages else self.each_chain(given, read)
 
     def _if_signed(self, given: Arguments, compute: Callable[[], Array], like: Array) -> Array:
         signed, zero = self.has_both_signs(given), jnp.zeros_like(like)

@@ -110,3 +110,23 @@ def test_the_density_and_the_variance_of_a_passage_time():
 def test_a_users_own_name_goes_before_that_of_a_density():
     chain = Chain([(0, 1, 1.0)], {"time_to_end_pdf": [0, 7]}, targets={"end": [1]})
     close(run(chain, {}, "time_to_end_pdf").time_to_end_pdf, 7)
+
+
+def test_the_fano_factor_of_a_count_from_the_start_to_the_long_run():
+    """From state 1 a move adds 1 or 3. With `back` = 0 that happens once."""
+
+    def transitions(back=1.0):
+        return [(0, 1, 2.0), (1, 2, 1.0), (1, 3, 0.5), (2, 0, back), (3, 0, back)]
+
+    chain = Chain(transitions, counts={"sold": {(1, 2): 1, (1, 3): 3}})
+    found = run(chain, {"back": [0, 1], "t": [0, 2, math.inf]}, "sold_fano").sold_fano
+
+    def ratio(back, t, since=0):
+        weights = [0, 1, 3, 0, 0]
+        moves = [(*move, weight) for move, weight in zip(transitions(back), weights, strict=True)]
+        mean, variance = np.subtract(*(oracle.count(moves, 4, x) for x in (t, since)))
+        return variance / mean
+
+    close(found.sel(t=0), (1 + 0.5 * 9) / (1 + 0.5 * 3))
+    close(found.sel(t=2), [ratio(0, 2), ratio(1, 2)], 1e-8)
+    close(found.sel(t=math.inf), [ratio(0, 64), ratio(1, 128, 64)], 1e-8)
