@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+import matplotlib as mpl
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -14,8 +15,9 @@ from .._schedule import Schedule
 from .._store.reading import open as open_store
 from .._system.progress import stage
 from ..kernels._chain import Chain
-from . import canvas, figure, fits
+from . import figure, fits
 from .asking import Source
+from .look import Look
 from .view import KEYS, YIELDING_KEYS, make_view
 
 
@@ -41,10 +43,11 @@ def plot(
             makes panels. `x` may be another output, and `along` is then the coordinate that the
             curves follow. `scale` is "lin" or "log" for the values, and `xscale` and `yscale` for
             the axes. `curves` names ridges to lay over a map, `guides` maps coordinates to values
-            for dotted lines, and `points` is a table of measurements to draw on top. `ax` gives
-            Matplotlib axes to draw in, one for each panel. `profiles=True` adds those of a fit by
-            likelihood. Any other key selects along that coordinate: a value, a list, or
-            "low..high". What is left out is chosen from the sizes.
+            for dotted lines, and `points` is a table of measurements to draw on top.
+            `profiles=True` adds those of a fit by likelihood. `ax` gives Matplotlib axes to draw
+            in, one for each panel, and otherwise `size` may give the inches. `title`, `legend`,
+            `colours` and `contours` replace the usual ones. Any other key selects along that
+            coordinate: a value, a list, or "low..high". What is left out is chosen from the sizes.
 
     Returns:
         A Matplotlib figure, which shows itself in a notebook. `savefig` writes it.
@@ -87,9 +90,9 @@ def picture(
 ) -> tuple[str, Figure]:
     """The name of what is drawn, and the figure."""
     source = Source.of(dataset, model)
-    with canvas.style():
+    with mpl.rc_context(Look.read(given).style):
         if fits.is_fit(dataset, given):
             return "fitted", fits.draw(dataset, given, source, trusted)
         view = make_view(dataset, given)
         source = source if trusted else source.confirmed(view.data[view.output])
-        return view.output, figure.draw(view, source, given.get("ax"), given.get("points"))
+        return view.output, figure.draw(view, source, given.get("points"))

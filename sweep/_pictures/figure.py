@@ -18,6 +18,9 @@ from . import canvas, lettering, lines, maps, measured, scales, stages
 from .asking import Source
 from .view import View
 
+# In inches: the narrowest panel that leaves room for the numbers along it.
+_LEAST_PANEL = 1.5
+
 
 def _as_asked(view: View, source: Source) -> View:
     """The view at the very values that were selected, not at the nearest ones in the data."""
@@ -110,9 +113,7 @@ def _title(view: View, source: Source) -> str:
     least = fixed.pop("prominence", None)
     words += [lettering.setting(key, value) for key, value in fixed.items()]
     if least is not None:
-        words.append(
-            f"counting a maximum of relative prominence above {lettering.number(float(least))}"
-        )
+        words.append(f"prominence above {lettering.number(float(least))}")
     notes = [lettering.not_drawn(name) for name in view.cut_short]
     if not view.y and np.isinf(array.values).any():
         notes.append("infinite values are not drawn")
@@ -123,20 +124,39 @@ def _title(view: View, source: Source) -> str:
     return "; ".join(filter(None, [", ".join(words), *notes]))
 
 
-def draw(view: View, source: Source, axes: Any = None, points: Any = None) -> Figure:
+def _contoured(
+    array: xr.DataArray, view: View, source: Source, norm: Any
+) -> tuple[xr.DataArray | None, list[float] | None]:
+    """What a map has contours of, and their levels: its values, or the size of its categories."""
+    assert view.y is not None
+    wanted = view.look.contours
+    levels = wanted if isinstance(wanted, list) else None
+    if "flag_values" not in array.attrs:
+        return (array, levels or maps.levels_of(norm)) if wanted else (None, None)
+    strength = None if wanted is False else maps.strength(array, view.x, view.y, source)
+    if wanted and strength is None:
+        raise ValueError(
+            "plot.contours needs values, or a phase whose model can be asked for the overshoot, "
+            f"got the category {view.output}"
+        )
+    return strength, levels
+
+
+def draw(view: View, source: Source, points: Any = None) -> Figure:
     table = None if points is None else measured.read(points, view)
     view = _as_asked(view, source)
     array = view.data[view.output].load()
     count = array.sizes[view.col] if view.col else 1
-    rows = -(-count // 4)
+    look, is_category = view.look, "flag_values" in array.attrs
+    rows = -(-count // (min(int(look.size[0] // _LEAST_PANEL), 4) if look.size else 4))
     columns = -(-count // rows)
     inches = 2.6 + 3.3 * columns, 1.2 + 3.3 * rows
     layout = {"nrows": rows, "ncols": columns, "sharex": True, "sharey": bool(view.y)}
-    sheet, palette = canvas.Sheet(axes, count, inches, **layout), {}
+    sheet, palette = canvas.Sheet(look, count, inches, **layout), {}
     if view.y:
-        curves, palette = _curves(view, source), scales.palette(array, view.scale)
+        curves, palette = _curves(view, source), scales.palette(array, view.scale, look)
         panels = maps.panels(array, view.x, view.y, view.col, source)
-        extra = maps.strength(array, view.x, view.y, source)
+        extra, levels = _contoured(array, view, source, palette["norm"])
     else:
         logarithmic = bool(scales.decades(array.values, view.scale))
         curves, extra = (
@@ -151,7 +171,8 @@ def draw(view: View, source: Source, axes: Any = None, points: Any = None) -> Fi
         more = None if extra is None else extra.isel(here)
         if view.y:
             mesh, found = maps.heat_map(ax, panels[i], view.x, view.y, palette)
-            found += [] if more is None else maps.contours(ax, more, view.x, view.y)
+            if more is not None:
+                found += maps.contours(ax, more, view.x, view.y, levels, not is_category)
         else:
             found = lines.draw(ax, view.data.isel(here), more, view)
         _overlay(ax, view, {k: c.isel(here, missing_dims="ignore") for k, c in curves.items()})
@@ -163,7 +184,8 @@ def draw(view: View, source: Source, axes: Any = None, points: Any = None) -> Fi
         view.axis_scales.apply(ax)
         _name_axes(ax, view, leftmost=i % columns == 0)
         ax.set_title(view.name(view.col, i) if view.col else "")
-    if view.y and "flag_values" not in array.attrs:
+    if view.y and not is_category:
         ticks = scales.colour_bar(palette["norm"], array.values)
-        sheet.figure.colorbar(mesh, ax=sheet.axes, label=lettering.label(array), **ticks)
+        bar = sheet.figure.colorbar(mesh, ax=sheet.axes, label=lettering.label(array), **ticks)
+        sheet.colour_bars.append(bar.ax)
     return sheet.finish(_title(view, source), entries)

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from .._results.labels import CONSTRAINT_DIM
-from . import canvas, lettering, scales, stages
+from . import lettering, scales, stages
 from .asking import Source
 from .view import View
 
@@ -175,7 +175,7 @@ def draw(ax: Axes, panel: xr.Dataset, fine: xr.DataArray | None, view: View) -> 
     ax.set_xscale("log" if is_log else "linear")
     if ends and flags is None and (array > 0).any():
         ax.set_yscale("log", nonpositive="mask")
-    for i, colour in enumerate(canvas.colours(panel.sizes[hue] if hue else 1)):
+    for i, colour in enumerate(view.look.for_curves(panel.sizes[hue] if hue else 1)):
         at, name = ({hue: i}, view.name(hue, i)) if hue else ({}, None)
         one = panel.isel(at)
         _curve(ax, one, None if fine is None else fine.isel(at), view, color=colour, label=name)
@@ -186,7 +186,7 @@ def draw(ax: Axes, panel: xr.Dataset, fine: xr.DataArray | None, view: View) -> 
         for text, place, top in zip(
             view.notes, x, (array.max(hue) if hue else array).values, strict=True
         ):
-            ax.annotate(text, (place, top), fontsize=9, **above)
+            ax.annotate(text, (place, top), fontsize="small", **above)
         ax.margins(x=0.12, y=0.1)
     if flags is not None:
         ax.set_yticks(flags, map(lettering.typeset, array.attrs["flag_meanings"].split()))

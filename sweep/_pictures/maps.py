@@ -1,16 +1,17 @@
 """Heat maps of values, and maps of categories."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from matplotlib import colors
+from matplotlib import colors, patheffects, ticker
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, PathPatch
 
-from . import boundaries, canvas, lettering, scales
+from . import boundaries, lettering, scales
 from .asking import Source
 
 _EDGE: dict[str, Any] = {"color": "0.2", "linewidth": 0.9}
@@ -81,9 +82,9 @@ def panels(array: xr.DataArray, x: str, y: str, col: str | None, source: Source)
     return list(map(Panel, each, boundaries.crossings(array[x].values, array[y].values, z, ask)))
 
 
-def _outline(ax: Axes, regions: dict[float, boundaries.Region]) -> None:
+def _outline(ax: Axes, regions: dict[float, boundaries.Region], shades: Any) -> None:
     for category, region in regions.items():
-        shade = canvas.CATEGORIES[int(category)]
+        shade = shades[int(category)]
         ax.add_artist(PathPatch(region.area, facecolor=shade, edgecolor="none", zorder=1.1))
         ax.add_collection(LineCollection(region.outline, **_EDGE), autolim=False)
 
@@ -100,12 +101,12 @@ def heat_map(
     entries: list[Any] = []
     if flags:
         meanings = (word.replace("_", " ") for word in array.attrs["flag_meanings"].split())
-        pairs = zip(meanings, canvas.CATEGORIES, strict=False)
+        pairs = zip(meanings, palette["cmap"].colors, strict=True)
         entries += [
             Patch(facecolor=shade, edgecolor="0.2", lw=0.9, label=text) for text, shade in pairs
         ]
         if panel.crossings is not None:
-            _outline(ax, boundaries.regions(xs, ys, z, panel.crossings))
+            _outline(ax, boundaries.regions(xs, ys, z, panel.crossings), palette["cmap"].colors)
     elif isinstance(palette["norm"], colors.TwoSlopeNorm) and min(z.shape) > 1:
         field = np.ma.array(np.nan_to_num(z), mask=np.isnan(z))
         field += 1e-12 * abs(z[np.isfinite(z)]).max(initial=0)
@@ -135,14 +136,28 @@ def strength(array: xr.DataArray, x: str, y: str, source: Source) -> xr.DataArra
     return None
 
 
-def contours(ax: Axes, array: xr.DataArray, x: str, y: str) -> list[Any]:
-    """Draw contours at some powers of ten, each labelled where it has the most room."""
-    z = array.transpose(y, x).values.clip(0, 1e12) ** _ROOT
-    levels = [level for level in np.logspace(-3, 1, 5) ** _ROOT if z.min() < level < z.max()]
-    if not levels:
+def levels_of(norm: Any) -> list[float]:
+    """Round numbers that suit a scale of colours."""
+    is_log = isinstance(norm, colors.LogNorm)
+    locator = ticker.LogLocator(numticks=8) if is_log else ticker.MaxNLocator(6)
+    return list(locator.tick_values(norm.vmin, norm.vmax))
+
+
+def contours(
+    ax: Axes, array: xr.DataArray, x: str, y: str, levels: Sequence[float] | None, is_shown: bool
+) -> list[Any]:
+    """Each is labelled where it has the most room. The levels are by default powers of ten.
+
+    `is_shown` says that the map is of the same array.
+    """
+    z = np.ma.masked_invalid(array.transpose(y, x).values.clip(-1e12, 1e12))
+    power = _ROOT if z.min() >= 0 else 1
+    inside = [x for x in levels or np.logspace(-3, 1, 5) if z.count() and z.min() < x < z.max()]
+    if not inside or min(z.shape) < 2:
         return []
-    lines = ax.contour(array[x], array[y], z, levels, colors=_CONTOUR["color"])
-    lines.set_linewidth(_CONTOUR["linewidth"])
+    style: Any = {"colors": _CONTOUR["color"], "linewidths": _CONTOUR["linewidth"]}
+    heights = z**power, np.power(inside, power)
+    lines = ax.contour(array[x], array[y], *heights, linestyles="solid", **style)
     on_page = (ax.transData + ax.transAxes.inverted()).transform
     curves = [on_page(path.vertices) for path in lines.get_paths()]
     borders = [
@@ -153,8 +168,12 @@ def contours(ax: Axes, array: xr.DataArray, x: str, y: str) -> list[Any]:
         others = np.concatenate([[(9, 9)], *map(on_page, borders), *curves[:i], *curves[i + 1 :]])
         room = np.linalg.norm(curve[:, None] - others, axis=2).min(1)
         room = np.minimum(room, ((0.5 - abs(curve - 0.5)) * (0.5, 0.5)).min(1))
-        if room.max() > _LABEL_ROOM:
+        if room.max(initial=0) > _LABEL_ROOM:
             places.append(np.asarray(lines.get_paths()[i].vertices)[room.argmax()])
     if places:
-        ax.clabel(lines, fmt=lambda z: f"{z ** (1 / _ROOT):.3g}", fontsize=9, manual=places)
-    return [Line2D([], [], label=lettering.name_of(array), **_CONTOUR)]
+        ax.clabel(lines, fmt=lambda z: f"{z ** (1 / power):.3g}", fontsize="small", manual=places)
+    if is_shown:  # whose colours may be as dark as the lines
+        for artist in lines, *lines.labelTexts:
+            artist.set_path_effects([patheffects.withStroke(linewidth=1.8, foreground="white")])
+        return []
+    return [Line2D([], [], label=lettering.typeset(array.name), **_CONTOUR)]

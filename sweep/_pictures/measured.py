@@ -10,7 +10,6 @@ from .._input import parse
 from .._input.headings import Vocabulary
 from .._input.points import read_points
 from ..kernels._core.parameters import Parameter
-from . import canvas
 from .view import View
 
 _SIGMA = "sigma"
@@ -53,7 +52,7 @@ def draw(
         ax.scatter(x[here], y[here], **dots, **filling or {"c": "white"})
     else:
         colours = np.full(x.size, -1)
-        shades = canvas.colours(view.data.sizes[view.hue]) if view.hue in columns else []
+        shades = view.look.for_curves(view.data.sizes[view.hue]) if view.hue in columns else []
         for index in range(len(shades)):
             colours[belongs(view.hue, index)] = index
         for index, shade in [*enumerate(shades), (-1, "white")]:

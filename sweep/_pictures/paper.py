@@ -5,6 +5,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
+import matplotlib as mpl
 import yaml
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
@@ -13,8 +14,9 @@ from matplotlib.patches import Circle, FancyArrowPatch
 from .._run import run
 from . import canvas, lettering, maps, scales
 from .asking import Source
+from .look import CATEGORIES, Look
 
-_DPI = 300
+_DPI, _LOOK = 300, Look()
 
 
 def _recipes() -> dict[str, Any]:
@@ -37,13 +39,13 @@ def draw_figures(folder: Path, overwrite: bool) -> Iterator[Path]:
             )
     folder.mkdir(parents=True, exist_ok=True)
     for name, recipe in recipes.items():
-        with canvas.style():
+        with mpl.rc_context(_LOOK.style):
             if recipe is None:
-                figure = canvas.Picture((7.0, 2.8))
+                figure = canvas.Picture((7.0, 2.8), _LOOK)
                 _chain(figure.subplots())
             else:
                 panels = recipe.get("panels", [{}])
-                figure = canvas.Picture((5.2, 0.6 + 3.2 * len(panels)))
+                figure = canvas.Picture((5.2, 0.6 + 3.2 * len(panels)), _LOOK)
                 for ax, panel in zip(
                     figure.subplots(len(panels), squeeze=False).flat, panels, strict=True
                 ):
@@ -62,13 +64,13 @@ def _plot(ax: Axes, recipe: dict[str, Any]) -> None:
         if number == 0:
             along = data[x]
         if "y" in curve:
-            palette, source = scales.palette(data[name], None), Source.of(data)
+            palette, source = scales.palette(data[name], None, _LOOK), Source.of(data)
             (shown,) = maps.panels(data[name], x, curve["y"], None, source)
             handles += maps.heat_map(ax, shown, x, curve["y"], palette)[1]
             continue
         dashed, coloured = curve.get("dashed", False), hue in data[name].dims
         style = {"linestyle": "--", "linewidth": 1.0} if dashed else {}
-        shades = canvas.colours(data.sizes[hue] if coloured else len(recipe["curves"]))
+        shades = _LOOK.for_curves(data.sizes[hue] if coloured else len(recipe["curves"]))
         for i in range(data.sizes[hue] if coloured else 1):
             line = data[name].isel({hue: i}) if coloured else data[name]
             text = lettering.setting(hue, line[hue]) if coloured and not dashed else curve["label"]
@@ -91,7 +93,7 @@ def _chain(ax: Axes) -> None:
     states = ["0", "1", "2", r"\cdots", "N{-}1", "N"]
     for i, state in enumerate(states):
         if state != r"\cdots":
-            shade = canvas.CATEGORIES[2 if state == "N" else 1]
+            shade = CATEGORIES[2 if state == "N" else 1]
             ax.add_patch(Circle((i, 0), 0.25, facecolor=shade, edgecolor="black"))
         ax.text(i, 0, f"${state}$", ha="center", va="center", fontsize=13)
 

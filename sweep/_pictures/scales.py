@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
-import matplotlib as mpl
 import numpy as np
 import xarray as xr
 from matplotlib import colors, ticker
 from matplotlib.axes import Axes
 
 from .._input import parse
-from . import canvas, lettering
+from . import lettering
+from .look import Look
 
 # The most that a logarithmic scale of values shows.
 _RANGE = 1e24
@@ -72,18 +72,17 @@ def decades(values: np.ndarray, scale: str | None) -> tuple[float, float] | None
     return None
 
 
-def palette(array: xr.DataArray, scale: str | None) -> dict[str, Any]:
+def palette(array: xr.DataArray, scale: str | None, look: Look) -> dict[str, Any]:
     if "flag_values" in array.attrs:
         count = len(array.attrs["flag_values"])
-        shades = colors.ListedColormap(canvas.CATEGORIES[:count])
-        return {"cmap": shades, "norm": colors.Normalize(-0.5, count - 0.5)}
-    x, plain = array.values[np.isfinite(array.values)], mpl.colormaps["viridis"]
+        return {"cmap": look.for_categories(count), "norm": colors.Normalize(-0.5, count - 0.5)}
+    x, plain = array.values[np.isfinite(array.values)], look.for_values()
     low, high = (x.min(), x.max()) if x.size else (0.0, 1.0)
     ends = decades(x, scale)
     if ends:
         return {"cmap": plain, "norm": colors.LogNorm(*ends, clip=True)}
     if min(-low, high) > 1e-9 * (high - low):
-        return {"cmap": "RdBu_r", "norm": colors.TwoSlopeNorm(0, low, high)}
+        return {"cmap": look.for_values("RdBu_r"), "norm": colors.TwoSlopeNorm(0, low, high)}
     return {"cmap": plain, "norm": colors.Normalize(low, high)}
 
 

@@ -11,13 +11,14 @@ from .._input import parse
 from .._request import POINT
 from .._results.labels import CONSTRAINT_DIM
 from .._results.selection import select
-from . import lettering
+from . import lettering, look
+from .look import Look
 from .scales import AxisScales, read_scale
 
 KEYS = ("output", "x", "y", "hue", "col", "at", "scale", "curves", "guides")
 
 # A coordinate of one of these names is selected by it instead.
-YIELDING_KEYS = ("along", "ax", "xscale", "yscale", "points", "profiles")
+YIELDING_KEYS = ("along", "xscale", "yscale", "points", "profiles", *look.KEYS)
 
 _MOST_LINES, _MOST_PANELS = 24, 12
 _MOST_PIXELS = 1200  # along an axis; a longer one is thinned
@@ -42,6 +43,7 @@ class View:
     notes: list[str]  # their labels, if x does not show those
     cut_short: list[str]  # the axes whose infinite values have no place in the picture
     axis_scales: AxisScales
+    look: Look
     against: str | None = None  # another output that stands on the x axis, and changes along `x`
 
     @property
@@ -172,6 +174,9 @@ def make_view(dataset: xr.Dataset, given: Mapping[str, Any]) -> View:
     guides = parse.keyed(
         given.get("guides", {}), [*names, *filter(None, [against])], "coordinate", "plot.guides"
     )
+    chosen = Look.read(given)
+    if chosen.contours and "y" not in roles:
+        raise ValueError(f"plot.contours needs a map, with plot.y, got lines along {roles['x']}")
     noted = worded and separate and roles["x"] not in ticks
     return View(
         dataset.isel(cut),
@@ -189,6 +194,7 @@ def make_view(dataset: xr.Dataset, given: Mapping[str, Any]) -> View:
         [rows[i] for i in cut[roles["x"]]] if noted else [],
         cut_short,
         AxisScales.read(given),
+        chosen,
         against,
     )
 

@@ -16,6 +16,7 @@ from scipy import interpolate, special
 
 from ..._recorded import request_of
 from .. import canvas, lettering
+from ..look import Look
 from . import kaplan_meier
 from .runs import MOST_CURVES, Runs, conditions
 from .words import Keys, title
@@ -113,13 +114,15 @@ def _scale_times(ax: Axes, every: list[Runs], fit: xr.Dataset) -> None:
         ax.set(xscale="log", xlim=(x.min(), x.max()))
 
 
-def _events(ax: Axes, fits: list[xr.Dataset], names: list[str]) -> tuple[list[Any], str]:
+def _events(
+    ax: Axes, fits: list[xr.Dataset], names: list[str], look: Look
+) -> tuple[list[Any], str]:
     record = request_of(fits[0])
     variable, confidence = record["fit"]["variable"], record["fit"]["confidence"]
     every, remark = conditions(fits[0], record)
-    colours, in_time = canvas.colours(len(every) * len(fits)), variable != "particles"
+    colours, in_time = look.for_curves(len(every) * len(fits)), variable != "particles"
     by_turnbull = any(runs.need_turnbull for runs in every.values())
-    seen = f"Kaplan–Meier, with its {100 * confidence:g}% band" if in_time else "seen"
+    seen = f"Kaplan–Meier, {100 * confidence:g}% band" if in_time else "seen"
     entries: list[Any] = [Patch(facecolor="0.8", edgecolor="0.3", linewidth=0.8, label=seen)]
     if in_time and by_turnbull:
         entries = [Line2D([], [], color="0.3", linewidth=0.8, label="Turnbull's estimate")]
@@ -141,19 +144,19 @@ def _events(ax: Axes, fits: list[xr.Dataset], names: list[str]) -> tuple[list[An
     if in_time:
         _scale_times(ax, list(every.values()), fits[0])
     if variable == "state":
-        ax.set(xlabel="duration of a spell", ylabel="share of spells that last longer")
+        ax.set(xlabel="duration of a spell", ylabel="share that last longer")
     else:
         ax.set_xlabel(lettering.label(fits[0][variable]))
-        ax.set_ylabel("share of runs still without the event" if in_time else "probability")
+        ax.set_ylabel("share that last longer" if in_time else "probability")
     return entries, remark
 
 
-def _shares(ax: Axes, fit: xr.Dataset) -> tuple[list[Any], str]:
+def _shares(ax: Axes, fit: xr.Dataset, look: Look) -> tuple[list[Any], str]:
     is_finite = np.isfinite(fit.share_t.values)
     fit, states = fit.isel(share_t=is_finite), fit.share_state.values
     dots: Any = {"marker": "o", "markersize": 3.5, "linestyle": ""}
     entries = [Line2D([], [], color="0.3", label="seen", **dots)]
-    for i, (state, colour) in enumerate(zip(states, canvas.colours(states.size), strict=True)):
+    for i, (state, colour) in enumerate(zip(states, look.for_curves(states.size), strict=True)):
         ax.plot(fit.share_t, fit.seen_share[:, i], color=colour, **dots)
         style: Any = {"label": f"expected in {lettering.literal(state)}", "color": colour}
         style |= {"marker": "_", "markersize": 12} if fit.share_t.size == 1 else {}
@@ -164,9 +167,9 @@ def _shares(ax: Axes, fit: xr.Dataset) -> tuple[list[Any], str]:
     return entries, "" if is_finite.all() else lettering.not_drawn("t")
 
 
-def _profile(ax: Axes, fits: list[xr.Dataset], name: str) -> None:
+def _profile(ax: Axes, fits: list[xr.Dataset], name: str, look: Look) -> None:
     confidence = request_of(fits[0])["fit"]["confidence"]
-    shades = canvas.colours(len(fits)) if len(fits) > 1 else ["0.2"]
+    shades = look.for_curves(len(fits)) if len(fits) > 1 else ["0.2"]
     for fit, colour in zip(fits, shades, strict=True):
         one = fit.sel(parameter=name)
         ax.plot(one.profile_value, one.profile_drop, color=colour)
@@ -182,7 +185,9 @@ def _profile(ax: Axes, fits: list[xr.Dataset], name: str) -> None:
 def _sheet(keys: Keys, profiles: int) -> canvas.Sheet:
     """One wide panel, with any profiles in rows below it."""
     rows = -(-profiles // _PANELS_IN_A_ROW)
-    sheet = canvas.Sheet(keys.ax, 1 if keys.ax is None else 1 + profiles, (6.8, 4.8 + 1.9 * rows))
+    sheet = canvas.Sheet(
+        keys.look, 1 if keys.look.ax is None else 1 + profiles, (6.8, 4.8 + 1.9 * rows)
+    )
     if sheet.is_own and profiles:
         columns = -(-profiles // rows)
         grid = sheet.figure.add_gridspec(1 + rows, columns, height_ratios=[2.6] + [1] * rows)
@@ -209,11 +214,13 @@ def draw(dataset: xr.Dataset, keys: Keys) -> Figure:
     sought = list(record["fit"]["over"]) if keys.profiles else []
     sheet = _sheet(keys, len(sought))
     top, *below = sheet.axes
-    entries, remark = _shares(top, dataset) if has_states else _events(top, fits, names)
+    entries, remark = (
+        _shares(top, dataset, keys.look) if has_states else _events(top, fits, names, keys.look)
+    )
     keys.axis_scales._replace(y=keys.axis_scales.y or keys.scale).apply(top)
     for ax, name in zip(below, sought, strict=True):
-        _profile(ax, fits, name)
+        _profile(ax, fits, name, keys.look)
         if ax is below[0] or (sheet.is_own and ax.get_subplotspec().is_first_col()):  # type: ignore[union-attr]
             ax.set_ylabel(r"drop in $\log L$")
     remarks = "the least AIC of the grid" if is_chosen else "", remark
-    return sheet.finish(title(dataset, None if dims else dataset, *remarks), entries)
+    return sheet.finish(title(dataset, None if dims else dataset, keys, *remarks), entries)

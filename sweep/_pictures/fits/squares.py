@@ -62,12 +62,12 @@ def draw(dataset: xr.Dataset, keys: Keys, source: Source, trusted: bool) -> Figu
         apart, source = [], Source()
 
     logarithmic = scales.is_logarithmic(dataset[x].values)
-    count = 1 if np.size(keys.ax) == 1 and keys.ax is not None else 2
-    sheet = canvas.Sheet(keys.ax, count, (6.4, 5.8), nrows=2, sharex=True, height_ratios=[3, 1])
+    count = 1 if np.size(keys.look.ax) == 1 and keys.look.ax is not None else 2
+    sheet = canvas.Sheet(keys.look, count, (6.4, 5.8), nrows=2, sharex=True, height_ratios=[3, 1])
     top, *below = sheet.axes
     dots: dict[str, Any] = {"marker": "o", "markersize": 3, "linestyle": "", "linewidth": 0.7}
     entries = [Line2D([], [], color="0.3", label="observed", **dots)]
-    for (at, some), colour in zip(cases, canvas.colours(len(cases)), strict=True):
+    for (at, some), colour in zip(cases, keys.look.for_curves(len(cases)), strict=True):
         fit = dataset.isel(dict(zip(axes, at, strict=True)) | {POINT: some})
         errors = fit.uncertainty.values if "uncertainty" in fit else None
         top.errorbar(fit[x], fit.observed, errors, color=colour if apart else "0.3", **dots)
@@ -91,4 +91,4 @@ def draw(dataset: xr.Dataset, keys: Keys, source: Source, trusted: bool) -> Figu
     sheet.axes[-1].set_xlabel(lettering.label(dataset[x]))
     sheet.figure.align_ylabels(sheet.axes)
     shows_one_fit = not axes or is_scattered
-    return sheet.finish(title(dataset, fit if shows_one_fit else None, undrawn), entries)
+    return sheet.finish(title(dataset, fit if shows_one_fit else None, keys, undrawn), entries)

@@ -8,8 +8,12 @@ import xarray as xr
 from ..._input import parse
 from ..._recorded import request_of
 from ..._results import report
-from .. import lettering
+from .. import lettering, look
+from ..look import Look
 from ..scales import AxisScales, read_scale
+
+# More estimates than these would crowd out a picture that is one column wide.
+_MOST_IN_PRINT = 3
 
 
 class Keys(NamedTuple):
@@ -17,21 +21,22 @@ class Keys(NamedTuple):
     scale: str | None
     axis_scales: AxisScales
     at: Any
-    ax: Any
+    look: Look
     profiles: bool
 
 
 def read_keys(given: Mapping[str, Any], record: Mapping[str, Any]) -> Keys:
     """`record` is the fit's request, as a store keeps it."""
     own = "profiles" if record["fit"].get("method") else "x"
-    known = "output", own, "at", "scale", "xscale", "yscale", "ax"
+    known = ["output", own, "at", "scale", "xscale", "yscale"]
+    known += [key for key in look.KEYS if key != "contours"]
     given = parse.keyed(given, known, "key for a plot of this fit", "plot")
     return Keys(
         parse.choice(given["x"], record["points"], "column for plot.x") if "x" in given else None,
         read_scale(given, "scale"),
         AxisScales.read(given),
         given.get("at", {}),
-        given.get("ax"),
+        Look.read(given),
         parse.switch(given.get("profiles", False), "profiles"),
     )
 
@@ -44,10 +49,12 @@ def _estimate(fit: xr.Dataset, name: str) -> str:
     return f"{lettering.typeset(name)}\xa0=\xa0{text}"
 
 
-def title(dataset: xr.Dataset, fit: xr.Dataset | None, *remarks: str) -> str:
+def title(dataset: xr.Dataset, fit: xr.Dataset | None, keys: Keys, *remarks: str) -> str:
     """`fit` is the one whose estimates are shown, if only one is drawn."""
     record = request_of(dataset)
     words = [] if fit is None else [_estimate(fit, name) for name in record["fit"]["over"]]
+    if len(words) > _MOST_IN_PRINT and (keys.look.size or keys.look.ax is not None):
+        words = []
     scalars = [key for key in record["grid"] if not dataset[key].ndim]
     words += [lettering.setting(key, dataset[key]) for key in scalars]
     notes = [
