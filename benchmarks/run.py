@@ -23,6 +23,7 @@ import large_chains
 import laws
 import levels
 import likelihood
+import logs
 import scale
 import schedules
 import speed
@@ -36,6 +37,7 @@ PARTS = {
     "levels": levels.report,
     "laws": laws.report,
     "likelihood": likelihood.report,
+    "logs": logs.report,
     "schedules": schedules.report,
     "formulas": formulas.report,
     "design": design.report,

@@ -88,9 +88,7 @@ class Question:
                 )
             grid[name] = held.fixed[name][0]
         slopes = [x for name in self._kernels for x in self._slopes(name, held.fitted).values()]
-        return make_request(
-            self._source, grid, [*self._kernels, *slopes], None, "exact"
-        )
+        return make_request(self._source, grid, [*self._kernels, *slopes], None, "exact")
 
     def answer(self, fits: Sequence[xr.Dataset]) -> xr.Dataset:
         """Each fit is one point of its grid."""

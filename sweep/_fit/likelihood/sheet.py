@@ -107,7 +107,7 @@ class Sheet:
         table = part_of(self._table, list(self.roles.values()), self._rows[:count], self.marks)
 
         def amounts(table: Table, column: int, key: str, empty: float | None = None) -> np.ndarray:
-            least = min(empty or 0, 0)
+            least = 0 if key == "between" and self._variable == "t" else min(empty or 0, 0)
             rule = f"a finite number, at least {least:g}"
             return cells.numbers(table, column, key, self.marks, rule, lambda x: x >= least, empty)
 

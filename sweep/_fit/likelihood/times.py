@@ -1,5 +1,7 @@
 """The columns of a likelihood's table that hold times, as plain numbers in one unit."""
 
+import re
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +13,9 @@ from ..._input.table import Table
 from .records import STATE
 
 _TIMED_ROLES = ("observed", "after", "truncated", "truncated_above")
+
+# The numbers that stand for the years from about 1980 to 2060, and their unit.
+_SERIAL_DATES = {(3e4, 6e4): ("a spreadsheet's dates", "d"), (3e8, 3e9): ("Unix times", "s")}
 
 
 def _as_cells(values: np.ndarray, table: Table) -> Any:
@@ -41,6 +46,17 @@ def _time_of_looks(table: Table, taken: Any, known: Vocabulary) -> tuple[Table, 
 
 def _day(date: Any) -> str:
     return str(date).replace("T", " ").partition(" 00:00")[0]
+
+
+def _warn_of_serial_dates(table: Table, column: int, unit: str) -> None:
+    first = re.match(r"\d*", str(table.columns[column][0]))
+    for (least, most), (what, own) in _SERIAL_DATES.items():
+        if first and least < int(first[0] or 0) < most and unit != own:
+            warnings.warn(
+                f"{table.origin}: the plain numbers under {table.headings[column].text!r} are "
+                f"taken to be in {unit}, but look like {what}, which need time_unit={own}",
+                stacklevel=2,
+            )
 
 
 def with_times_counted(
@@ -81,5 +97,7 @@ def with_times_counted(
                 f"{table.header_place}: time_unit must be the unit of the plain numbers under "
                 f"{heading.text!r}, got {unit}; only timestamps and durations are converted"
             )
+        elif variable == STATE and not heading.unit:
+            _warn_of_serial_dates(table, i, unit)
         headings[i] = Heading(heading.text, heading.name, unit)
     return table._replace(headings=headings, columns=columns)

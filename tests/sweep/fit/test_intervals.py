@@ -29,12 +29,13 @@ def density(mu, t):
 
 
 ROWS = [(0.5, 1.5), (2, 2), (3, INF), (1, 1 + 1e-12), (0, 1e-7), (1e-9, 2e-9), (90, 91), (0, 0.7)]
+COUNTS = [30, 30, 10, 1, 1, 1, 1, 10]
 
 
 @pytest.mark.parametrize("limits", [(None, None), (1e-10, 100)])
 def test_wide_narrow_early_and_late_intervals(limits):
-    data = dict(zip(("a", "b"), np.transpose(ROWS), strict=True))
-    keys = dict(zip(("truncated", "truncated_above"), limits, strict=True))
+    data = dict(zip(("a", "b"), np.transpose(ROWS), strict=True)) | {"n": COUNTS}
+    keys = dict(zip(("truncated", "truncated_above"), limits, strict=True)) | {"weight": "n"}
     grid = {"lam": 2, "N": 3}
     found = likelihood(
         "circular", "survival", data, {"mu": (0.01, 5)}, grid, between=["a", "b"], **keys
@@ -46,7 +47,7 @@ def test_wide_narrow_early_and_late_intervals(limits):
             return survival(mu, max(a, low)) - survival(mu, min(b, high))
 
         chances = (density(mu, a) if a == b else within(a, b) for a, b in ROWS)
-        return mp.fsum(mp.log(x / within(0, INF)) for x in chances)
+        return mp.fdot([mp.log(x / within(0, INF)) for x in chances], COUNTS)
 
     best, step = found.mu.item(), found.mu_stderr.item() * 1e-4
     below, top, above = (exact(best + k * step) for k in (-1, 0, 1))
@@ -78,7 +79,9 @@ def test_a_narrow_interval_across_the_edge_of_a_stage():
     found = likelihood(model, "survival", data, {"lam": (0.01, 50)}, {"N": 1}, between=["a", "b"])
     lam = found.lam.item()
     across = -lam * a + np.log(-np.expm1(-lam * (1 - a) - 5 * (b - 1)))
-    close(found.log_likelihood, across + np.log(lam) - lam / 2, 1e-9)  # a time is only good to 1e-15
+    close(
+        found.log_likelihood, across + np.log(lam) - lam / 2, 1e-9
+    )  # a time is only good to 1e-15
 
 
 def test_sizes_in_ranges():

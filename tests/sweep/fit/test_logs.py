@@ -154,7 +154,9 @@ def test_a_rate_that_changes_within_a_spell_and_subjects_that_take_turns(log):
 
 
 def test_every_move_of_single_states_gives_moves_over_time():
-    chain = Chain(lambda up=1.0, down=1.0: [("on", "off", down), ("off", "on", up)])
+    chain = Chain.explore(
+        "on", lambda state, up, down: [("off", down)] if state == "on" else [("on", up)]
+    )
     table = {"t": [0, 1, 4, 6, 7, 9], "state": ["on", "off", "on", "on", "off", "off"]}
     over = {"up": (0, 10), "down": (0, 10)}
     found = fit(chain, "probability", table, over=over, method="likelihood", every_move=True)
@@ -243,6 +245,12 @@ def test_a_bad_log_is_refused(times, keys, message, here, compilations):
     with pytest.raises(ValueError, match=message):
         fit("circular", "probability", "log.csv", over=RATES, grid=KNOWN, **keys)
     assert not compilations
+
+
+def test_the_dates_of_a_spreadsheet_are_not_taken_for_minutes_in_silence():
+    log = {"t": [46094.375, 46094.5], "state": list(CLOGS)}
+    with pytest.warns(UserWarning, match="need time_unit=d"):
+        ask("circular", "probability", log, RATES, KNOWN, time_unit="min", **LOG)
 
 
 def test_a_date_joins_the_time_of_day(here):

@@ -53,7 +53,8 @@ def test_a_grid_may_replace_what_was_fitted_or_fixed(both):
 
 def test_correlated_estimates_of_a_chain_along_an_axis_of_the_fit():
     chain = Chain(
-        lambda a=1.0, b=1.0, c=1.0: [(0, 1, a * c), (1, 0, b)], rewards={"on": lambda state: state == 1}
+        lambda a=1.0, b=1.0, c=1.0: [(0, 1, a * c), (1, 0, b)],
+        rewards={"on": lambda state: state == 1},
     )
     data = {"t": [0.2, 0.5, 1, 3], "on": [0.17, 0.33, 0.42, 0.5]}
     found = fit(chain, "on", data, over={"a": (0, 9), "b": (0, 9)}, grid={"c": [1, 2]}, sigma=0.01)
