@@ -6,22 +6,28 @@ extra_css: [_site/style.css]
 
 nav:
   - Home: index.md
-  - tutorial.md
-  - gallery.md
+  - Start here:
+      - tutorial.md
+      - theory.md
+      - choosing.md
+      - gallery.md
   - Guide:
-      - models.md
-      - chains.md
-      - formulas.md
-      - schedules.md
-      - fitting.md
-      - gradients.md
       - pictures.md
       - xarray.md
+      - fitting.md
+      - gradients.md
+      - formulas.md
+      - schedules.md
+      - chains.md
       - command-line.md
       - large-sweeps.md
+      - errors.md
   - Reference:
+      - models.md
       - api.md
       - kernels.md
+      - tables.md
+      - stores.md
       - performance.md
       - corrections.md
   - For contributors:

@@ -29,9 +29,12 @@ def text(page):
 
 
 def examples(page):
-    return re.findall(
-        r'^```python(?: title="\S+")?\n(.*?)^```', text(page), re.DOTALL | re.MULTILINE
+    """Each piece of code, with what the page says that it prints."""
+    code, printed = (
+        r'^```python(?: title="\S+")?\n(.*?)^```\n',
+        r'\n```text title="It prints"\n(.*?)^```',
     )
+    return re.findall(f"{code}(?:{printed})?", text(page), re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize(
@@ -41,9 +44,14 @@ def examples(page):
         for page in filter(examples, PAGES)
     ],
 )
-def test_examples_run_and_their_assertions_hold(page, here):
+@pytest.mark.usefixtures("unoptimised")
+def test_examples_print_what_the_page_shows(page, here, capsys):
     mpl.use("agg")
-    exec(compile("\n".join(examples(page)), page, "exec"), {})
+    names = {}
+    for code, printed in examples(page):
+        exec(compile(code, page, "exec"), names)
+        assert capsys.readouterr().out == printed
+        assert "assert " not in code
 
 
 def shell_lines(page):
