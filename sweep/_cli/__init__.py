@@ -81,6 +81,7 @@ _COMMANDS = {
     "info": "Show a store's progress and provenance.\n\nexample: clogsweep info scan.zarr --verify",
     "plot": "Draw one output, chosen by output=NAME. x=NAME with y=NAME makes a heat map,\n"
     "and with hue=NAME lines; col=NAME makes panels; scale=lin or log is for the values.\n"
+    "size=[W,H] in inches, title, legend, colours and contours set the look.\n"
     "chain=FILE.py:NAME gives the chain behind the store, so that curves are drawn smoothly.\n"
     f"{_SELECT}\n\nexample: clogsweep plot scan.zarr output=throughput x=t hue=N lam=2 -o j.png",
     "export": f"Write a store as .csv or .nc. outputs=[A,B] chooses outputs.\n{_SELECT}\n\n"
@@ -88,7 +89,8 @@ _COMMANDS = {
     "figures": "Redraw the paper's 13 figures as PNG files.\n\nexample: clogsweep figures figures",
     "compile": "Fill the cache with the programs for a model's common outputs, so that no such\n"
     "question waits for the compiler. Without MODEL, all models. circular takes about five\n"
-    "minutes, and the others less. An interrupted run keeps what it has done.\n\n"
+    "minutes, power_law and gamma_time longer, and the others less. An interrupted run keeps\n"
+    "what it has done.\n\n"
     "example: clogsweep compile circular erlang",
     "cache": "Show where compiled programs are kept, and how many. The environment variable\n"
     "CLOGSWEEP_CACHE names another folder, or is off.\n\nexample: clogsweep cache --clear",
