@@ -120,15 +120,16 @@ class Sheet:
         censored = read("censored", cells.flags, otherwise=False)
         censored |= ~read("event", cells.flags, otherwise=True)
         after = read("after", amounts, NO_LIMIT, otherwise=np.nan)
+        limits = read("truncated", amounts, NO_LIMIT, otherwise=limit)
+        after, limits = (np.where(x < 0, NO_LIMIT, x) for x in (after, limits))
         if "after" in self.roles:
-            after = np.where(after < 0, NO_LIMIT, after)
             after[censored | (after == columns[self._variable])] = np.nan
         return Records(
             columns,
             read("weight", amounts, otherwise=1.0),
             censored,
             after,
-            read("truncated", amounts, NO_LIMIT, otherwise=limit),
+            limits,
             read("truncated_above", amounts, np.inf, otherwise=ceiling),
             read("observed", cells.labels, otherwise=None),
             read("subject", cells.labels, otherwise="" if self._every_move else None),

@@ -57,9 +57,10 @@ def test_censored_times_give_the_estimates_errors_and_profile_intervals():
         close(top - best_of(lambda lam, mu=mu: height(lam, mu), [2])[1], HALF_CHI_SQUARE, 1e-5)
 
 
-def test_one_channel_has_the_closed_forms_of_an_exponential():
+@pytest.mark.parametrize("no_limit", [None, 0, -0.5])
+def test_one_channel_has_the_closed_forms_of_an_exponential(no_limit):
     t, weight = np.array([1.5, 2, 4, 9.0]), np.array([3, 0, 2, 1])
-    data = {"t": t, "n": weight, "from": [1, 5, None, 2]}
+    data = {"t": t, "n": weight, "from": [1, 5, no_limit, 2]}
     found = fit(
         "erlang",
         "survival",
