@@ -1,9 +1,7 @@
 # @package _global_
-# From `circular` towards `fixed_time`: transits and blockages of 1, 2, 4 and 8 stages
+# From `circular` towards `fixed_time`: transits of 1, 2, 4 and 8 stages
 study: regularity
 model: gamma_time
-define:
-  blockage_shape: transit_shape
 grid:
   N: [2, 3, 4, 5]
   mu_star: 0.1

@@ -14,7 +14,7 @@ from clogsweep._pictures.paper import draw_figures
 PICTURES = Path(__file__).parents[1] / "pictures"
 
 
-PAGES = "tutorial", "theory", "pictures"
+PAGES = "tutorial", "theory", "pictures", "gallery"
 
 
 def follow(name, folder):
