@@ -44,11 +44,13 @@ def test_the_public_names():
         "Schedule",
         "define",
         "fit",
+        "generator",
         "kernels",
         "models",
         "open",
         "optimize",
         "plot",
+        "predict",
         "run",
     ]
     assert all(getattr(clogsweep, name) for name in clogsweep.__all__)
