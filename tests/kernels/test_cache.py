@@ -201,10 +201,9 @@ def test_processes_at_once_and_later_and_after_an_edit(tmp_path):
     together = [start(), start()]
     assert [process.communicate()[0].split()[1] for process in together] == ["1.5", "1.5"]
     assert start().communicate()[0] == "False 1.5\n"
-    source = Path(package, "kernels/circular.py")
-    source.write_text(
-        source.read_text("utf-8").replace("N.value * mu_star", "N.value + mu_star"), "utf-8"
-    )
+    source = Path(package, "kernels/_channel/flushed/steady.py")
+    edited = source.read_text("utf-8").replace(".value * law_of(given)", ".value + law_of(given)")
+    source.write_text(edited, "utf-8")
     assert start().communicate()[0] == "True 3.5\n"
 
 

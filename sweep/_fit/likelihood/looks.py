@@ -151,7 +151,7 @@ def _forward(
 ) -> Forward:
     """All arrays are for the steps that need it, which have `rows`."""
     count, size = steps.rows.size, steps.sets.layout.shown_as.size
-    begins = (origins[:, 1:] < 0).all(1)
+    begins = np.all(origins[:, 1:] < 0, axis=1)
     told_apart = {"origin": origins[:, 0], "origins": (origins >= 0).sum(1)}
     matrix = transition(kernel, steps.sets, known | {BEFORE: np.zeros(count, int)}, as_matrix=True)
     firsts, kinds = distinct(matrix.known | told_apart, count)
