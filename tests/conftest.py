@@ -49,26 +49,20 @@ def small_tiles(monkeypatch):
     monkeypatch.setattr(tiling, "_CPU_TILE", (16, 1e18))
 
 
-@pytest.fixture(autouse=True)
-def _quick_to_compile(request):
-    """The usual tests spend most of their time compiling. Thorough ones get the code users get."""
-    if not any(request.node.get_closest_marker(name) for name in ("thorough", "optimised", "gpu")):
-        request.getfixturevalue("unoptimised")
-
-
-@pytest.fixture(scope="session")
-def without_optimising():
-    """Within this, sweeps are compiled without optimising, which halves the wait for a long one."""
+@pytest.fixture(scope="session", autouse=True)
+def usual_options():
+    """Sweeps are compiled without optimising, since compiling takes most of the tests' time."""
     from clogsweep._execute import compiling
 
-    options = compiling.ONE_CORE | {"xla_backend_optimization_level": 0}
-    return lambda: mock.patch.object(compiling, "ONE_CORE", options)
+    usual = compiling.ONE_CORE
+    with mock.patch.object(compiling, "ONE_CORE", usual | {"xla_backend_optimization_level": 0}):
+        yield usual
 
 
-@pytest.fixture
-def unoptimised(without_optimising):
-    with without_optimising():
-        yield
+@pytest.fixture(autouse=True)
+def _optimised_where_marked(request, usual_options, monkeypatch):
+    if any(request.node.get_closest_marker(name) for name in ("optimised", "gpu")):
+        monkeypatch.setattr("clogsweep._execute.compiling.ONE_CORE", usual_options)
 
 
 @pytest.fixture

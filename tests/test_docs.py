@@ -44,7 +44,6 @@ def examples(page):
         for page in filter(examples, PAGES)
     ],
 )
-@pytest.mark.usefixtures("unoptimised")
 def test_examples_print_what_the_page_shows(page, here, capsys):
     mpl.use("agg")
     names = {}

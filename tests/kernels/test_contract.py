@@ -25,13 +25,12 @@ def base(model):
     scope="module",
     params=[pytest.param(x, marks=[pytest.mark.thorough] * (x in WITH_PHASES)) for x in MODELS],
 )
-def swept(request, without_optimising):
+def swept(request):
     model = MODELS[request.param]
     timed = [name for name, kernel in model.outputs.items() if {"t", "lam"} <= {*kernel.parameters}]
     timed = [name for name in timed if not (model.name in WITH_PHASES and name in DEAR)]
     grid = base(model) | {"lam": [LAM - STEP, LAM, LAM + STEP], "t": [2.4, 1e6, math.inf]}
-    with without_optimising():
-        result = run(model.name, grid, [*timed, *(f"d{name}_dlam" for name in timed[:2])])
+    result = run(model.name, grid, [*timed, *(f"d{name}_dlam" for name in timed[:2])])
     return model, timed, result
 
 

@@ -12,7 +12,6 @@ from clogsweep import Schedule, define, fit, optimize, plot, run
 from clogsweep._execute import evaluate
 
 thorough = pytest.mark.thorough
-pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 def power_law(tau_b, alpha):
@@ -154,6 +153,7 @@ def test_with_many_stages_it_nears_fixed_times():
 
 
 @thorough
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("model", "law"),
     [

@@ -34,7 +34,7 @@ def test_the_highest_of_many_ripples():
 
 
 @pytest.mark.thorough
-def test_optimize_finds_the_highest_ripple(unoptimised):
+def test_optimize_finds_the_highest_ripple():
     # All of a blink's time lit is gained at the end of it, so each period has a maximum.
     lamp = Chain(lambda on, off: [(0, 1, on), (1, 0, off)], {"lit": [0, 1]})
     blinks = Schedule(lamp, [{"duration": "d", "off": 0}, {"duration": 0.5, "on": 0}], repeat=True)
@@ -48,7 +48,7 @@ def test_optimize_finds_the_highest_ripple(unoptimised):
 
 
 @pytest.mark.thorough
-def test_a_maximum_on_an_edge_moves_with_that_edge(unoptimised):
+def test_a_maximum_on_an_edge_moves_with_that_edge():
     outputs = ["dmax_occupancy_over_d_dlam", "dd_at_max_occupancy_dlam", "d_at_max_occupancy"]
     result = run(CYCLE, GRID | {"t": 5}, outputs)
     close([result[name] for name in outputs], [0.306754650884, 0, 2.25], 1e-9)
@@ -69,7 +69,7 @@ def pulsed_occupancy(t, lam, mu):
 
 
 @pytest.mark.thorough
-def test_a_level_is_reached_by_the_first_ripple_that_is_high_enough(unoptimised):
+def test_a_level_is_reached_by_the_first_ripple_that_is_high_enough():
     pulses = Schedule("erlang", [{"duration": 1}, {"duration": 1, "lam": 0}], repeat=True)
     points = {"lam": [0.2, 0.2, 0.2, 2e-5], "mu": [0.1, 0.1, 0.1, 1e-5]}
     points["level"] = [0.64, 0.96, 1.1, 0.96]
@@ -221,5 +221,5 @@ def check_random_slopes(seed, count):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("check", [check_random_maxima, check_random_levels, check_random_slopes])
-def test_random_chains_and_schedules(check, unoptimised):
+def test_random_chains_and_schedules(check):
     check(seed=0, count=16)

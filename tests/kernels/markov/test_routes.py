@@ -104,6 +104,7 @@ def test_at_infinite_time():
 
 
 @pytest.mark.thorough
+@pytest.mark.optimised
 def test_maxima_in_time():
     size, random = LARGE, np.random.default_rng(0)
     graph = Graph(size, np.arange(size), np.minimum(np.arange(size) + 1, size - 1))

@@ -147,7 +147,7 @@ def test_senseless_outputs(name, reason):
         run("circular", {"lam": 1, "mu_star": 1, "N": 2}, name)
 
 
-def test_a_bracket_keeps_its_zero_where_the_slope_is_rounding(unoptimised):
+def test_a_bracket_keeps_its_zero_where_the_slope_is_rounding():
     """Code that is not optimised rounds one slope in two ways, at about 1% of these times."""
     t = np.linspace(1.001, 20, 900)[:300]
     found = run("irreversible", {"t": t}, "lam_at_max_exited_mean").lam_at_max_exited_mean

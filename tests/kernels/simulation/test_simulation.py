@@ -33,12 +33,14 @@ def agree(model, grid, outputs):
 
 @pytest.mark.parametrize("model", CASES)
 @pytest.mark.thorough
+@pytest.mark.optimised
 def test_agrees_with_the_exact_kernels(model):
     grid, outputs = CASES[model]
     agree(model, {"lam": [0.8, 1.6]} | grid, outputs)
 
 
 @pytest.mark.thorough
+@pytest.mark.optimised
 @pytest.mark.parametrize("model", [name for name in CASES if name != "erlang"])
 def test_every_other_output_agrees_too(model):
     """Those of erlang are observed by the same code as those of circular."""
@@ -49,6 +51,7 @@ def test_every_other_output_agrees_too(model):
 
 
 @pytest.mark.thorough
+@pytest.mark.optimised
 def test_distributions_agree_too():
     grid = {"lam": 1.4, "mu_star": 0.4, "N": 3, "particles": [0, 2]}
     spreads = ["survival", "time_to_block_variance", "burst_mean", "burst_pmf", "exited_variance"]
@@ -57,17 +60,20 @@ def test_distributions_agree_too():
 
 
 @pytest.mark.thorough
+@pytest.mark.optimised
 def test_fixed_time_in_time():
     agree("fixed_time", {"lam": 1.2, "tau_b": 2.0, "N": 1, "t": [1.0, 2.5, 7.0]}, ["throughput"])
 
 
 @pytest.mark.thorough
+@pytest.mark.optimised
 def test_channels_that_come_to_rest():
     grid = {"lam": [0.0, 1.0], "mu_star": [0.0, 1.0], "N": 2}
     agree("circular", grid, ["occupancy"])
 
 
 @pytest.mark.thorough
+@pytest.mark.optimised
 def test_the_standard_error_is_the_spread_and_seeds_ignore_tiling(monkeypatch):
     grid = {"lam": 1.0, "tau_b": 4.0, "N": 3, "seed": "int:0:199"}
     result = run("fixed_time", grid, method="simulate", samples=1100)

@@ -169,7 +169,7 @@ SMALL = {
 @pytest.mark.parametrize(
     "study", [*QUICK, *thorough(*sorted(studies().keys() - {*QUICK, "default"}))]
 )
-def test_every_study_runs_and_is_drawn(study, cli, here, unoptimised):
+def test_every_study_runs_and_is_drawn(study, cli, here):
     out = cli(f"study={study}", *SMALL[study], "store=s.zarr")
     assert (here / "s.png").stat().st_size > 10_000
     pictures = {"blockage": 2, "design": 3, "flushing": 2, "scaling": 2, "tradeoff": 2}

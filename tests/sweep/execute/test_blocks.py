@@ -98,7 +98,7 @@ def ways_of(job):
 
 
 @pytest.mark.parametrize("t", [math.inf, pytest.param("lin:0:7:260", marks=pytest.mark.thorough)])
-def test_every_kind_of_block_keeps_the_promise(t, monkeypatch, unoptimised):
+def test_every_kind_of_block_keeps_the_promise(t, monkeypatch):
     """The times and μ* are more than some block holds, and no multiple of that."""
     grid = {"mu_star": "log:1e-3:2:17", "t": t, "N": [3, 2], "lam": [1e-3, 5]}
     ways, results = list(ways_of(job_of(grid))), []

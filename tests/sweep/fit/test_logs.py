@@ -62,9 +62,8 @@ def log():
 
 
 @pytest.fixture(scope="module")
-def found(log, without_optimising):
-    with without_optimising():
-        return fit("circular", "probability", log, over=RATES, grid=KNOWN, **LOG)
+def found(log):
+    return fit("circular", "probability", log, over=RATES, grid=KNOWN, **LOG)
 
 
 def test_a_log_of_flowing_and_clogged_spells(log, found):

@@ -16,11 +16,10 @@ def likelihood(model, output, data, over, grid=None):
 
 
 @pytest.fixture(scope="module")
-def both(without_optimising):
+def both():
     """λ = 0.5 ± 0.25 and μ* = 0.25 ± 1/12."""
-    with without_optimising():
-        waits = likelihood("circular", "survival", WAITS, {"lam": (0, 9)}, {"N": 1})
-        return [waits, likelihood("circular", "blockage_survival", CLOGS, {"mu_star": (0, 9)})]
+    waits = likelihood("circular", "survival", WAITS, {"lam": (0, 9)}, {"N": 1})
+    return [waits, likelihood("circular", "blockage_survival", CLOGS, {"mu_star": (0, 9)})]
 
 
 def test_each_output_has_its_interval_on_a_scale_that_suits_it(both):

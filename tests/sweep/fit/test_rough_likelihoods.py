@@ -141,7 +141,7 @@ def test_least_squares_finds_the_best_side_of_a_jump():
 
 
 @pytest.mark.parametrize("scheduled", [False, pytest.param(True, marks=pytest.mark.thorough)])
-def test_times_that_are_truncated_at_a_thousand_mean_lives(scheduled, unoptimised):
+def test_times_that_are_truncated_at_a_thousand_mean_lives(scheduled):
     model = Schedule(ONE, [{"duration": 0.3}, {"duration": 0.4}], repeat=True) if scheduled else ONE
     beyond = np.random.default_rng(0).exponential(1, 50)
     found = fit(model, {"t": 1000 + beyond}, {"rate": (1e-3, 1e3)}, truncated=1000)

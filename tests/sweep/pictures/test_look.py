@@ -13,10 +13,9 @@ GRID = {"lam": "log:0.1:10:12", "mu_star": "lin:0.05:1:12", "N": 2}
 
 
 @pytest.fixture(scope="module")
-def result(without_optimising):
+def result():
     """Without its record, so that the model is not asked."""
-    with without_optimising():
-        found = run("circular", GRID, ["throughput", "steady_regime"])
+    found = run("circular", GRID, ["throughput", "steady_regime"])
     found["regime"] = found.steady_regime.broadcast_like(found.throughput)
     return found.drop_attrs(deep=False)
 

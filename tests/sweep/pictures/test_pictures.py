@@ -217,6 +217,7 @@ def test_someone_elses_picture_is_kept(cli, here):
 
 
 @pytest.mark.thorough
+@pytest.mark.optimised
 def test_the_thirteen_figures(cli, here, drawn):
     cli("figures", "out")
     assert len(list(here.glob("out/*.png"))) == 13
