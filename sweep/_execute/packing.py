@@ -72,12 +72,18 @@ class Packing:
         return self._axes(y, np.argsort(self._order).tolist())
 
     def _padded(self, key: str, x: np.ndarray, axis: int) -> np.ndarray:
-        """Shared times go on evenly, or with 0, which costs least. Others repeat their last."""
+        """Values repeat their last, but shared times go on evenly, or with 0, which costs least.
+
+        A search gets no such 0. It would find nothing there, and so go through its whole range.
+        """
         padded = np.empty(self._block.shape[axis], x.dtype)
         padded[: x.size], padded[x.size :] = x, x[-1]
-        if axis and self._kernel.parameters[key].kind == "time":
-            steps = np.arange(1, padded.size - x.size + 1)
-            padded[x.size :] = x[-1] + self._step * steps if self._block.even else 0
+        if not axis or self._kernel.parameters[key].kind != "time":
+            return padded
+        if self._block.even:
+            padded[x.size :] = x[-1] + self._step * np.arange(1, padded.size - x.size + 1)
+        elif not self._kernel.may_be_absent:
+            padded[x.size :] = 0
         return padded
 
     def _arguments(self, place: tuple[Any, ...], padded: bool) -> Arguments:

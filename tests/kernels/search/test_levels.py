@@ -76,11 +76,14 @@ def test_each_state_has_its_own_crossing():
 
 
 @pytest.mark.thorough
-def test_whole_numbers_that_set_the_size():
+def test_whole_numbers_that_set_the_size(compilations):
     grid = {"lam": 1, "mu": 1, "level": [0.3, 0.22]}
     close(run(chains.queue(), grid, "K_where_lost").K_where_lost, [3, 4])
     grid = {"lam": 2, "t": 0.5, "level": 1e-3}
+    compilations.clear()
     N = int(run("erlang", grid, "N_where_p_blocked").N_where_p_blocked)
+    # The answer is below 8, so the padding of its block must not lead to any larger size.
+    assert [x["fun_name"] for x in compilations].count("jit(outputs)") == 1
     full = [oracle.distribution(oracle.channel(2, None, n)[0], 0.5)[-1] for n in (N, N - 1)]
     assert full[0] <= 1e-3 < full[1]
     result = run("circular", {"lam": 1, "N": 2, "level": 1e-3}, "particles_where_burst_pmf")
