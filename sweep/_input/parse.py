@@ -39,7 +39,8 @@ def _fold(name: str) -> str:
     folded = unicodedata.normalize("NFKC", tidy(name)).casefold()
     for symbol, word in _GREEK.items():
         folded = folded.replace(symbol, word)
-    return re.sub(r"[\s_^\\${}-]", "", folded)
+    joined = re.sub(r"[\s_^\\${}]", "", folded)
+    return joined[:1] + joined[1:].replace("-", "")  # a hyphen in front is a minus sign
 
 
 def match(name: Any, known: Collection[str]) -> str | None:

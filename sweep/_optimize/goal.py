@@ -39,6 +39,18 @@ def _weighted(weights: Any, model: Model) -> tuple[Text, str]:
     return Text.read("objective", total), record
 
 
+def _spelled_out(text: str, model: Model, given: Container[Any]) -> str:
+    """A name in any spelling, such as "P-blocked", as the model has it. A formula stays as it is.
+
+    "throughput - limit" is a difference if `limit` has a value, and otherwise `throughput_limit`.
+    """
+    names = [*model.parameters, *model.names()]
+    terms = [term.strip() for term in parse.tidy(text).split("-")]
+    if len(terms) > 1 and all(term in names or term in given for term in terms):
+        return text
+    return parse.match(text, names) or text
+
+
 class Goal(NamedTuple):
     body: Body
     extras: list[str]  # the names that are the objective's own parameters
@@ -51,8 +63,7 @@ class Goal(NamedTuple):
         if callable(objective):
             body, text = Function.read("objective", objective), None
         elif isinstance(objective, str):
-            known = parse.match(objective, [*model.parameters, *model.names()])
-            body = Text.read("objective", known or objective)
+            body = Text.read("objective", _spelled_out(objective, model, given))
             text = body.written
         else:
             body, text = _weighted(objective, model)

@@ -40,6 +40,25 @@ def test_a_narrow_optimum_in_a_corner():
     close(result.objective, float(steady_throughput(100, 1, 5)) - price)
 
 
+@pytest.mark.parametrize(
+    ("objective", "more", "best"),
+    [
+        ("-throughput", {}, -steady_throughput(0.1, 1, 2)),
+        ("− throughput", {}, -steady_throughput(0.1, 1, 2)),
+        ("throughput - limit", {"limit": 5}, steady_throughput(1, 1, 2) - 5),
+        ("P-Open", {}, 1 - 0.01 / 1.21),
+    ],
+)
+def test_a_minus_sign_is_not_taken_for_a_hyphen(objective, more, best):
+    result = optimize("circular", objective, {"lam": (0.1, 1)}, {"mu_star": 1, "N": 2} | more)
+    close(result.objective, best)
+
+
+def test_a_name_with_a_minus_sign_has_no_weight():
+    with pytest.raises(ValueError, match="-throughput"):
+        optimize("circular", {"-throughput": 1}, {"lam": (0.1, 1)}, {"mu_star": 1, "N": 2})
+
+
 def test_too_few_steps_are_reported():
     result = optimize(
         "circular", "throughput", {"lam": (0.01, 30)}, {"mu_star": 0.1, "N": 2}, starts=1, steps=1
