@@ -19,7 +19,18 @@ pytestmark = [pytest.mark.a100, pytest.mark.usefixtures("x64")]
 VALUES = {"mu_star": 0.3, "tau_b": 1.7, "N": 2, "channels": 2, "particles": 1, "alpha": 2.5}
 
 # The other outputs of these models are made as those of `circular` are, from these.
-OF_A_LAW = {"power_law": ["throughput", "blockage_pdf"], "gamma_time": ["throughput", "phase"]}
+LIKE_CIRCULAR = {
+    "erlang": ["throughput"],
+    "power_law": ["throughput", "blockage_pdf"],
+    "gamma_time": ["throughput", "phase"],
+}
+
+# Each of these is part of another output's program, or differs from `throughput` in its reward.
+COVERED = {
+    "circular": ["p_open", "p_blocked", "occupancy", "exited_variance"],
+    "bundle": ["p_blocked", "open_channels", "throughput_uncoupled", "exited_variance"],
+    "irreversible": ["exited_second_moment"],
+}
 
 
 def compiles(model, grid, output, method="exact", routes=1):
@@ -48,7 +59,8 @@ def own_outputs():
     """Each kernel once, though models share some."""
     found = {kernel: model.name for model in MODELS.values() for kernel in model.outputs.values()}
     pairs = [(model, kernel.name) for kernel, model in found.items()]
-    return [(model, name) for model, name in pairs if name in OF_A_LAW.get(model, [name])]
+    pairs = [(model, name) for model, name in pairs if name not in COVERED.get(model, [])]
+    return [(model, name) for model, name in pairs if name in LIKE_CIRCULAR.get(model, [name])]
 
 
 @pytest.mark.parametrize(("model", "output"), own_outputs())

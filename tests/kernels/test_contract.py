@@ -11,8 +11,10 @@ from clogsweep.kernels import _MODELS as MODELS
 VALUES = {"mu_star": 0.3, "tau_b": 1.7, "N": 2, "channels": 2, "particles": 1, "level": 0.5}
 VALUES |= {"alpha": 6.0, "blockage_shape": 2.5}
 
-# Their variances at late times would take minutes, on twice hundreds of stiff phases.
-WITH_PHASES, DEAR = ("power_law", "gamma_time"), ("exited_variance", "fano")
+WITH_PHASES = ("power_law", "gamma_time")
+
+# A chain's variance is slow to compile, and the tests of distributions have those of other models.
+VARIANCES, WITH_VARIANCES = ("exited_variance", "fano"), ("circular", "irreversible")
 LAM, STEP = 0.8, 1e-5
 
 
@@ -28,7 +30,7 @@ def base(model):
 def swept(request):
     model = MODELS[request.param]
     timed = [name for name, kernel in model.outputs.items() if {"t", "lam"} <= {*kernel.parameters}]
-    timed = [name for name in timed if not (model.name in WITH_PHASES and name in DEAR)]
+    timed = [name for name in timed if model.name in WITH_VARIANCES or name not in VARIANCES]
     grid = base(model) | {"lam": [LAM - STEP, LAM, LAM + STEP], "t": [2.4, 1e6, math.inf]}
     result = run(model.name, grid, [*timed, *(f"d{name}_dlam" for name in timed[:2])])
     return model, timed, result

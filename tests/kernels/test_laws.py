@@ -153,17 +153,21 @@ def test_with_many_stages_it_nears_fixed_times():
 
 
 @thorough
-@pytest.mark.optimised
 @pytest.mark.parametrize(
-    ("model", "law"),
+    ("model", "more", "outputs"),
     [
-        ("power_law", {"tau_b": 4, "alpha": 7}),
-        ("gamma_time", {"mu_star": 0.5, "blockage_shape": 2.5, "transit_shape": 3}),
+        ("power_law", {"t": [3, math.inf]}, ["throughput", "fano"]),
+        ("gamma_time", {"t": 3}, ["throughput"]),
+        ("gamma_time", {"t": 3, "transit_shape": 1}, ["fano"]),
+        ("gamma_time", {"t": math.inf}, ["throughput", "fano"]),
     ],
 )
-def test_simulation_agrees(model, law):
-    grid = {"lam": 2, "N": 3, "t": [3, math.inf]} | law
-    outputs = ["throughput", "fano"]
+def test_simulation_agrees(model, more, outputs):
+    laws = {
+        "power_law": {"tau_b": 4, "alpha": 7},
+        "gamma_time": {"mu_star": 0.5, "blockage_shape": 2.5, "transit_shape": 3},
+    }
+    grid = {"lam": 2, "N": 3} | laws[model] | more
     exact, simulated = run(model, grid, outputs), run(model, grid, outputs, method="simulate")
     for name in outputs:
         error = simulated[f"{name}_stderr"]

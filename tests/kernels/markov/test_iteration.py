@@ -9,6 +9,9 @@ from oracle import close, close_slope, each_point
 
 from clogsweep import Chain, run
 
+# These tests spend their time computing, not compiling.
+pytestmark = pytest.mark.optimised
+
 BITS = 15
 
 
@@ -32,6 +35,7 @@ SWITCHES = Chain.explore(
 )
 
 
+@pytest.mark.thorough
 def test_a_mean_and_its_derivative():
     result = run(SWITCHES, {"up": [0, 1e-3, 1, 30], "bits": BITS}, ["on", "don_dup"])
     for point, up in each_point(result, "up"):

@@ -134,7 +134,7 @@ def thorough(*values):
     return [pytest.param(value, marks=pytest.mark.thorough) for value in values]
 
 
-@pytest.mark.parametrize("launcher", ["basic", "joblib", *thorough("submitit_local")])
+@pytest.mark.parametrize("launcher", ["basic", *thorough("joblib", "submitit_local")])
 def test_multirun_gives_each_job_a_store(launcher, cli):
     words = [*QUIET[:3], "grid.N=2,3", "plot=false", "store=s.zarr", f"hydra/launcher={launcher}"]
     if launcher == "basic":

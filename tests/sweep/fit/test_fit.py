@@ -46,6 +46,7 @@ def test_values_and_errors_are_those_of_curve_fit(sigma):
 
 
 @pytest.mark.thorough
+@pytest.mark.optimised
 def test_the_errors_cover_the_truth_as_often_as_they_should():
     fits = [fitted(measured(seed), starts=2) for seed in range(200)]
     scores = np.array(

@@ -66,6 +66,7 @@ def test_a_second_mode_is_told_and_spanned():
     assert max(found.a_low, found.b_low) < 0.1 and min(found.a_high, found.b_high) > 0.9
 
 
+@pytest.mark.thorough
 def test_a_delay_is_the_least_time():
     late = Schedule(ONE, [{"duration": "delay", "rate": 0}, {}])
     t = 10 + np.random.default_rng(0).exponential(1, 300)

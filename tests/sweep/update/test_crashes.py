@@ -119,6 +119,7 @@ WORDS = [
 
 
 @pytest.mark.thorough
+@pytest.mark.optimised  # as the victim is, for the same last digits
 @pytest.mark.skipif(os.name != "posix", reason="needs signals")
 @pytest.mark.parametrize(
     ("sent", "word", "nth", "kept"),
