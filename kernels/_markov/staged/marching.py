@@ -143,7 +143,10 @@ def _cost(problem: Transient) -> float:
     edges = periods * len(stages) + np.searchsorted(stages.edges, rest)
     pieces = max(edges, np.count_nonzero(t), 1)
     at_stages = (stages.on_host(stage, chains.arguments) for stage in stages.telling(_TELLING))
-    fastest = max(chains.fastest_at(spread_points(x)).max() for x in at_stages)
+    rates = functools.reduce(np.maximum, (chains.fastest_at(spread_points(x)) for x in at_stages))
+    # A chain that is too stiff drops out, so it must not drive the others off this route.
+    arrives = rates * last <= most_steps(chains)
+    fastest = np.max(rates[arrives] if arrives.any() else rates)
     steps = min(pieces * _terms(fastest * last / pieces), 2 * most_steps(chains))
     width = min(_width(problem), math.prod(problem.chain_shape))
     return steps * (uniformisation.step_cost(chains) / 2 + _LOOP / width) / problem.times_per_chain

@@ -11,7 +11,8 @@ import pytest
 from oracle import close
 
 from clogsweep import Schedule
-from clogsweep._request import find_model
+from clogsweep._plan.job import Plan
+from clogsweep._request import find_model, make_request
 from clogsweep.kernels import circular, gamma_time
 from clogsweep.kernels._markov.peaks.problem import PeakSearch
 from clogsweep.kernels._markov.solving import ROUTES
@@ -132,6 +133,13 @@ def test_a_stiff_chain_under_a_schedule_is_the_only_one_of_its_block_to_fall_bac
     given = arguments(kernel, lam=[[1.0], [1e9], [2.0]], N=60, t=[[3.0]])
     found = solved(route, kernel.dynamics.transient("throughput", False, (), given))
     assert np.isnan(found).tolist() == [False, True, False]
+
+
+def test_a_stiff_chain_does_not_change_the_route_of_a_sweep():
+    cycle = Schedule("erlang", [{"duration": 1}, {"duration": 1, "lam": 20}], repeat=True)
+    grid = {"lam": [*np.linspace(30, 90, 1023), 1e7], "N": 100, "t": "lin:0:6:8"}
+    (job,) = Plan(make_request(cycle, grid, "throughput", None, "exact")).jobs
+    assert job.route.name == "marching"
 
 
 def test_marching_takes_times_in_any_order_and_gives_up_on_tiny_means(as_if_large):
