@@ -228,11 +228,9 @@ def finish(
         landscape, x.copy(), which, landscape.sample(x, which), free, by_jacobian
     )
     for _ in range(steps):
-        is_settled = (
-            found.converged[rows]
-            & (length <= _NOT_WORTH_IT)
-            & ~_lands(landscape, found.x[rows], target)
-        )
+        # A step onto a bound, or onto a constraint that binds, is worth taking however short.
+        lands = _lands(landscape, found.x[rows], target) | found.multipliers[rows].any(1)
+        is_settled = found.converged[rows] & (length <= _NOT_WORTH_IT) & ~lands
         goes = (
             ~is_settled & (length > 0) & np.isfinite(target).all(1) & found.sample.has_value[rows]
         )
