@@ -5,7 +5,7 @@ form,
 
     y ← p + (x / j) y P,    for j = K down to 1,
 
-carries one array, and rescaling y to sum to 1 supplies the factor exp(-x). This is several times
+needs no running sum, and rescaling y to sum to 1 supplies the factor exp(-x). This is several times
 quicker than `uniformisation.py`, since it leaves out a Poisson tail of 1e-15 and not of 1e-112. So
 its error is relative to the largest reward, and it gives up where the mean is far below that.
 """
@@ -18,12 +18,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._special.elementary import Pair
 from ..._special.poisson import poisson
 from ..chains.batching import spread_points
 from ..chains.timetable import Moment, Timetable, process_at
 from ..route import Route
 from ..transient import poisson_sum, uniformisation
-from ..transient.jump import jump
+from ..transient.jump import Jump, jump
 from ..transient.problem import Transient
 from .times import at_all_times
 from .uniformisation import most_steps
@@ -34,9 +35,9 @@ _TOLERANCE = 1e-11
 # The most jumps expected in one piece, so that exp(x) is a float.
 _MOST_JUMPS = 500.0
 
-# The entries of a block's distribution, which with its rates then stays in a core's first cache. A
-# step also costs these nanoseconds however few chains it holds.
-_ENTRIES, _LOOP = 1700, 200
+# The entries of a block's distribution. A step uses about eight such arrays, which then fit in the
+# 32 kB of a core's first cache. It also costs these nanoseconds however few chains it holds.
+_ENTRIES, _LOOP = 500, 30
 
 # The stages at which the fastest rate is sought, for the cost.
 _TELLING = 4
@@ -45,6 +46,23 @@ _TELLING = 4
 def _terms(x: Any) -> Any:
     """K, for a Poisson tail of at most about 1e-15."""
     return x + 8 * x**0.5 + 8
+
+
+def _poisson_sum(step: Jump, p: Array, x: Array, terms: Array) -> Array:
+    """Horner's form, for an even number of terms. Two arrays take turns, so neither is copied."""
+    shape, margin = p.shape, step.margin
+    p, x = lax.optimization_barrier((p.ravel(), jnp.broadcast_to(x, shape).ravel()))
+
+    def two_terms(turn: Array, arrays: Pair) -> Pair:
+        y, spare = arrays
+        for per_j in lax.optimization_barrier(1 / (terms - 2 * turn - np.arange(2))):
+            after = lax.dynamic_update_slice(spare, p + per_j * x * step.of_padded(y), (margin,))
+            y, spare = lax.optimization_barrier((after, y))
+        return y, spare
+
+    first = jnp.pad(p, margin)
+    y, _ = lax.fori_loop(0, terms.astype(int) // 2, two_terms, (first, jnp.zeros_like(first)))
+    return y[margin:][: p.size].reshape(shape)
 
 
 class _March(NamedTuple):
@@ -79,11 +97,9 @@ def _march(problem: Transient, table: Timetable, when: Moment) -> Array:
         length = jnp.where(arrives, end - march.into, longest)
         x = jnp.where(is_going, rate * length, 0.0)
 
-        terms = jnp.where(x.max() > 0, jnp.ceil(_terms(x.max())), 0.0)
+        terms = jnp.where(x.max() > 0, 2 * jnp.ceil(_terms(x.max()) / 2), 0.0)
         step = jump(process, rate, forwards=True)
-        y = lax.fori_loop(
-            0, terms.astype(int), lambda k, y: march.p + x / (terms - k) * step(y), march.p
-        )
+        y = _poisson_sum(step, march.p, x, terms)
         p = y / y.sum(0) + 0 * process.start[0]  # which is NaN for a chain that is not valid
         # Beyond its mean the Poisson tail is below a geometric series. Rescaling doubles the error.
         tail = poisson(terms + 1, x) / (1 - x / (terms + 2))

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -56,8 +57,21 @@ def layout(graph: Graph, incoming: bool) -> Layout:
     return banded if _LEAST_GAIN * banded.cost < general.cost else general
 
 
-def jump(process: SparseProcess, rate: Array, forwards: bool) -> Callable[[Array], Array]:
-    """x P, or P x, for x [state, chain]. The second adds differences, so keeps a constant exact."""
+class Jump(NamedTuple):
+    """x P, or P x, for x [state, chain]. The second adds differences, so keeps a constant exact.
+
+    It works on x as one long row, since XLA vectorises only the last axis, and a block has few
+    chains. With a margin of zeros at each end, a diagonal's product takes a plain slice of that.
+    """
+
+    margin: int
+    of_padded: Callable[[Array], Array]  # gives a row without margins
+
+    def __call__(self, x: Array) -> Array:
+        return self.of_padded(jnp.pad(x.ravel(), self.margin)).reshape(x.shape)
+
+
+def jump(process: SparseProcess, rate: Array, forwards: bool) -> Jump:
     graph, (n, chains) = process.graph, process.start.shape
     diagonals, columns, *_ = layout(graph, forwards)
     owners, others = graph.ends(forwards)
@@ -71,20 +85,23 @@ def jump(process: SparseProcess, rate: Array, forwards: bool) -> Callable[[Array
     arrays = [*banded, *map(chances, narrow)], chances(wide), chances(columns.spilled)
     (full, stacked, rare), leaves = lax.optimization_barrier((arrays, process.exits / rate))
 
-    def shifted(x: Array, offset: int) -> Array:
-        edges = -offset * chains, offset * chains, 0
-        return lax.pad(x.ravel(), 0.0, [edges]).reshape(x.shape)
+    margin = chains * max(map(abs, diagonals), default=0)
 
-    def step(x: Array) -> Array:
-        ends = [shifted(x, k) for k in diagonals] + [take(x, other) for other in narrow_ends]
-        terms = [p * (y if forwards else y - x) for p, y in zip(full, ends, strict=True)]
+    def of_padded(padded: Array) -> Array:
+        def shifted(offset: int) -> Array:
+            return padded[margin + offset * chains :][: n * chains]
+
+        row = shifted(0)
+        x = row.reshape(n, chains)
+        ends = [*map(shifted, diagonals), *(take(x, other).ravel() for other in narrow_ends)]
+        terms = [p.ravel() * (y if forwards else y - row) for p, y in zip(full, ends, strict=True)]
         if wide.size:
-            terms.append((stacked * (take(x, wide_ends) - (0 if forwards else x))).sum(0))
-        after = add([*terms, (1 - leaves) * x if forwards else x])
+            terms.append((stacked * (take(x, wide_ends) - (0 if forwards else x))).sum(0).ravel())
+        after = add([*terms, (1 - leaves.ravel()) * row if forwards else row]).reshape(n, chains)
         edges = columns.spilled
         if edges.size:
             moved = take(x, others[edges]) - (0 if forwards else take(x, owners[edges]))
             after = after.at[constant(owners[edges])].add(rare * moved, indices_are_sorted=True)
-        return after
+        return after.ravel()
 
-    return step
+    return Jump(margin, of_padded)
