@@ -12,9 +12,9 @@ import sys
 import numpy as np
 from scipy import optimize, stats
 
-from clogsweep.kernels._markov.transient.inversion.contour import CONTOURS
+from clogsweep.kernels._markov.transient.inversion.contour import CONTOURS, WIDEST
 
-BOUNDS = {"scale": (6, 14), "tilt": (0.02, 0.45), "length": (3.6, 5.8)}
+BOUNDS = {"scale": (5, 14), "tilt": (0.02, 0.45), "length": (3.6, 6.6)}
 
 
 def error(rule, slopes):
@@ -40,7 +40,8 @@ if __name__ == "__main__":
     if len(sys.argv) > 1:
         print(__doc__)
         sys.exit()
-    for (_, slopes), shipped in CONTOURS.items():
+    rules = [(slopes, rule) for (_, slopes), rule in CONTOURS.items()] + [(True, WIDEST)]
+    for slopes, shipped in rules:
         best = search(shipped, slopes)
         for label, rule in (("shipped", shipped), ("found", best)):
             print(f"{label:8}{rule}: {error(rule, slopes):.1e}", flush=True)

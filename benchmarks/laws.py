@@ -22,6 +22,10 @@ ROWS = {
         "gamma_time",
         {"blockage_shape": _SHAPE, "mu_star": 0.1},
     ),
+    "`gamma_time`, shapes to 5, μ\\* = 3, where j rings": (
+        "gamma_time",
+        {"blockage_shape": _SHAPE, "mu_star": 3.0},
+    ),
 }
 
 # The points at which the peer is timed, as places along λ, the law's parameter and t.

@@ -35,6 +35,7 @@ _MODULES = {
         "transient.stepping",
         "transient.digits",
         "transient.laplace",
+        "transient.ringing",
         "transient.each_point",
         "transient.uniformisation",
         "transient.first_pass",

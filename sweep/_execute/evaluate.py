@@ -84,6 +84,15 @@ def first_pass(job: Job, selection: Selection, device: Any) -> Values:
     return {name: packing.unpacked(y) for name, y in values.items()}
 
 
+def _costs(job: Job, packing: Packing, rows: np.ndarray, failed: np.ndarray) -> np.ndarray:
+    """Nanoseconds for a point of each row. A checked route knows them for each chain."""
+    if not job.route:
+        return np.full(rows.size, job.cost_in_blocks)
+    costs = np.asarray(job.route.cost(packing.of_rows(rows), failed[rows]))
+    costs = costs.reshape(len(costs), -1).max(1) if costs.ndim else costs
+    return np.broadcast_to(costs, rows.size)
+
+
 def _rows_to_redo(job: Job, packing: Packing, failed: np.ndarray) -> np.ndarray:
     """The rows that a fallback takes. Those of about the same cost go together.
 
@@ -92,11 +101,9 @@ def _rows_to_redo(job: Job, packing: Packing, failed: np.ndarray) -> np.ndarray:
     rows = np.flatnonzero(failed.reshape(len(failed), -1).any(1))
     if not job.route:
         return rows
-    costs = np.asarray(job.route.cost(packing.of_rows(rows), failed[rows]))
-    costs = costs.reshape(len(costs), -1).max(1) if costs.ndim else costs
-    costs = np.broadcast_to(costs, rows.size)
-    is_cheap = costs < job.fallback(job.failing).cost_in_blocks
-    return rows[np.argsort(costs, kind="stable")[: is_cheap.sum()]]
+    costs, of_next = (_costs(x, packing, rows, failed) for x in (job, job.fallback(job.failing)))
+    is_cheap = costs < of_next
+    return rows[is_cheap][np.argsort(costs[is_cheap], kind="stable")]
 
 
 def _failed(values: Values) -> np.ndarray:

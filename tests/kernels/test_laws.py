@@ -24,7 +24,7 @@ def gamma(mu_star, shape):
     return lambda s: (1 + s / shape / mu_star) ** -shape
 
 
-def in_time(output, b, lam, N, t):
+def in_time(output, b, lam, N, t, digits=20):
     def transform(s):
         q, exits = oracle.channel(lam, 0, N)
         first = mp.lu_solve(s * mp.eye(N) - q[:N, :N].T, mp.eye(N)[:, 0])
@@ -36,7 +36,7 @@ def in_time(output, b, lam, N, t):
         }
         return cycle[output] / (1 - blocking * b(s))
 
-    with mp.workdps(20):
+    with mp.workdps(digits):
         return mp.invertlaplace(transform, t, method="talbot")
 
 
@@ -57,15 +57,30 @@ def test_a_gamma_law_at_and_near_whole_shapes():
         close(got, in_time("p_open", gamma(0.4, mp.mpf(shape)), 1.5, 3, t))
 
 
-def test_the_lull_between_the_first_burst_and_the_first_flush(monkeypatch):
-    """There j is far below its peak, and needs no matrices."""
+@pytest.fixture
+def fallbacks(monkeypatch):
+    """The routes to which points have fallen back, in order. None is that of matrices."""
     routes, redone = [], evaluate._redone
     monkeypatch.setattr(evaluate, "_redone", lambda *x: routes.append(x[0].route) or redone(*x))
-    grid = {"lam": 100, "N": 3, "mu_star": 0.1, "blockage_shape": 4.6, "t": "lin:0:10:256"}
+    return routes
+
+
+def test_the_lull_between_the_first_burst_and_the_first_flush(fallbacks):
+    """There j is far below its peak, and needs no matrices."""
+    laws = {"mu_star": [0.1, 0.05], "blockage_shape": [3.5, 4.6]}
+    grid = {"lam": [100, 60], "N": 3, "t": "lin:0:10:256"} | laws
     found = run("gamma_time", grid, "throughput").throughput
-    assert routes[-1].name == "first pass apart" and found[0] == 0
-    for got, t in each_point(found[[3, 9, 30]], "t"):
-        close(got, in_time("throughput", gamma(0.1, mp.mpf(4.6)), 100, 3, t))
+    assert fallbacks[-1].name == "first pass apart" and (found.sel(t=0) == 0).all()
+    for got, lam, rate, shape, t in each_point(found.isel(t=[3, 9]), "lam", *laws, "t"):
+        close(got, in_time("throughput", gamma(rate, mp.mpf(shape)), lam, 3, t))
+
+
+def test_a_cycle_of_many_stages_rings_and_needs_no_matrices(fallbacks):
+    grid = {"lam": 30, "N": 5, "mu_star": 1.5, "blockage_shape": 16.5, "t": "lin:0:20:256"}
+    found = run("gamma_time", grid, "throughput").throughput
+    assert [route.name for route in fallbacks] == ["laplace in a wider sector"]
+    for got, t in each_point(found[[12, 40, 90]], "t"):
+        close(got, in_time("throughput", gamma(1.5, mp.mpf(16.5)), 30, 5, t, digits=90))
 
 
 @thorough

@@ -8,6 +8,7 @@ uniformisation can follow. Only the rest is inverted here:
     (a + b x) / (c + x) - a / c = (b - a / c) x / (c + x).
 """
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -26,10 +27,17 @@ _SPAN = 1.5
 
 
 def _never_flushed(problem: Transient) -> Transient:
-    assert problem.phased and problem.phased.rate
-    arguments, rate = problem.chains.arguments, problem.phased.rate
-    stopped = arguments | {rate: np.zeros(np.shape(arguments[rate]))}
-    return replace(problem, chains=problem.chains._replace(arguments=stopped))
+    """Its blockage has no effect, so one chain stands for all that differ only in that."""
+    assert problem.transform and problem.phased and problem.phased.rate
+    one, arguments = np.ones((1,) * len(problem.shape)), problem.chains.arguments
+    of_the_law = dict.fromkeys(arguments.keys() - problem.transform.shared, one)
+    arguments = arguments | of_the_law | {problem.phased.rate: 0 * one}
+    stopped = replace(problem, chains=problem.chains._replace(arguments=arguments))
+    if problem.wanted is None:
+        return stopped
+    merged = tuple(axis for axis, n in enumerate(stopped.shape) if n == 1)
+    wanted = np.broadcast_to(problem.wanted, problem.shape).any(merged, keepdims=True)
+    return replace(stopped, wanted=np.asarray(wanted))
 
 
 def _the_rest(problem: Transient) -> Transient:
@@ -51,12 +59,14 @@ def _applies(problem: Transient) -> bool:
 
 
 def _cost(problem: Transient) -> Any:
-    return laplace.ROUTE.cost(problem) + uniformisation.ROUTE.cost(_never_flushed(problem))
+    stopped = _never_flushed(problem)
+    share = math.prod(stopped.shape) / math.prod(problem.shape)
+    return laplace.ROUTE.cost(problem) + share * uniformisation.ROUTE.cost(stopped)
 
 
 def _prepare(problem: Transient) -> tuple[Any, Any]:
     """Only the times up to the last that is wanted get windows."""
-    last_times, t = uniformisation.ROUTE.prepare(problem), problem.t.value
+    last_times, t = uniformisation.ROUTE.prepare(_never_flushed(problem)), problem.t.value
     early = replace(problem.t, value=np.where(t <= last_times.max(), t, 0.0))
     return last_times, laplace.prepare(replace(_the_rest(problem), t=early), _SPAN)
 

@@ -61,8 +61,9 @@ def _times(problem: Transient) -> bytes:
     return problem.t.value.tobytes() if problem.times_per_chain > 1 else _UNIT_TIME
 
 
-def _cost(problem: Transient) -> float:
-    contour, spans = samples.choose_contour(problem, False), windows.spans_of(_times(problem))
+def cost(problem: Transient, contour: Contour | None = None) -> float:
+    contour = contour or samples.choose_contour(problem, False)
+    spans = windows.spans_of(_times(problem))
     own_times = () if problem.times_per_chain > 1 else problem.time_shape
     nodes = contour.count + contour.edge_radii(0).size
     transforms = spans.ends.size * nodes * samples.node_cost(problem, own_times)
@@ -72,11 +73,11 @@ def _cost(problem: Transient) -> float:
     return _POINT + (transforms + _NODE_PRODUCT * products) / problem.times_per_chain
 
 
-def prepare(problem: Transient, span: float = SPAN) -> Windows:
+def prepare(problem: Transient, span: float = SPAN, contour: Contour | None = None) -> Windows:
     assert problem.transform is not None
     with_slopes = "t" in problem.derivatives
     from_zero = problem.transform.from_zero(**problem.chains.arguments)
-    contour = samples.choose_contour(problem, fine=with_slopes or not from_zero)
+    contour = contour or samples.choose_contour(problem, fine=with_slopes or not from_zero)
     room = 1 if accelerator_memory() else problem.times_per_chain
     return windows.cut(
         contour, with_slopes, _times(problem), samples.states(problem), from_zero, room, span
@@ -249,5 +250,5 @@ def _within_tolerance_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...
 
 
 ROUTE = Route(
-    "laplace", _applies, _cost, _solve, may_give_up=True, prepare=prepare, needs_states=False
+    "laplace", _applies, cost, _solve, may_give_up=True, prepare=prepare, needs_states=False
 )

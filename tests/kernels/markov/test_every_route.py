@@ -47,7 +47,8 @@ def each_route(kind):
 
 
 def throughput_for(route, repeat=True):
-    if route.name in ("laplace at each point", "first pass apart"):  # which need a law with phases
+    need_phases = "laplace in a wider sector", "laplace at each point", "first pass apart"
+    if route.name in need_phases:
         return gamma_time.throughput
     if not route.is_staged:
         return circular.throughput

@@ -144,3 +144,6 @@ CONTOURS = {
     (True, False): Contour(75, 96, 8.467, 0.123, 5.101, 80, 208),
     (True, True): Contour(75, 112, 8.111, 0.143, 5.155, 88, 208),
 }
+
+# For a second try. Its sector holds the poles of any cycle of up to 36 states.
+WIDEST = Contour(85, 384, 6.0, 0.034, 6.4, 256, 208)
