@@ -28,7 +28,7 @@ from .route import Problem, Route
 from .steady.problem import LongRun
 from .transient.problem import Transient
 
-# For each kind of problem, the modules that have a ROUTE to it.
+# For each kind of problem, the modules that have a ROUTE to it, in the order of trying.
 _MODULES = {
     Transient: [
         "transient.paired",
@@ -39,6 +39,7 @@ _MODULES = {
         "transient.each_point",
         "transient.uniformisation",
         "transient.first_pass",
+        "transient.left_over",
         "staged.marching",
         "staged.matrices",
         "staged.uniformisation",
@@ -55,6 +56,7 @@ _MODULES = {
     PeakSearch: [
         "peaks.squaring",
         "peaks.laplace",
+        "peaks.ringing",
         "peaks.uniformisation",
     ],
 }
@@ -118,12 +120,8 @@ def _as_checked(route: Route[Any], pose: Callable[[Arguments], Problem]) -> Chec
 
 
 def checked_routes(pose: Callable[[Arguments], Problem], grid: Arguments) -> list[CheckedRoute]:
-    """The routes that a sweep should try on a grid before the kernel's own, in order.
-
-    Those that need no states come first, since their programs are the likeliest to be compiled.
-    """
+    """The routes that a sweep should try on a grid before the kernel's own, in order."""
     problem = pose(grid)
     swept = replace(problem, wanted=EVERY_POINT)
     able = [r for r in routes_for(problem) if not r.applies(problem) and r.applies(swept)]
-    in_order = sorted(able, key=lambda route: route.needs_states)
-    return [_as_checked(route, pose) for route in in_order]
+    return [_as_checked(route, pose) for route in able]

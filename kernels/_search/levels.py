@@ -365,9 +365,11 @@ class Level(Derived):
         if by or self._rule.whole or base.label.flags or base.kinks or self.states:
             return []
         routes = base.routes(self._at_nodes(grid), ()) if scan.can_share_nodes(base, over) else []
-        route = next((x for x in routes if scan.takes_unseen_values(base, over, x)), None)
-        if route is None:
-            return []
+        return [self._scanning(x) for x in routes if scan.takes_unseen_values(base, over, x)]
+
+    def _scanning(self, route: CheckedRoute) -> CheckedRoute:
+        """The search that takes all its samples on a route of the base."""
+        base, over = self.base, self.over
 
         def cost(given: Arguments, _wanted: np.ndarray) -> float:
             return self._cost_with(lambda x: route.cost(x, EVERY_POINT), given, on_route=True)
@@ -382,7 +384,7 @@ class Level(Derived):
             runs = np.concatenate([lowest[None], runs])
             return given | {ROUTE: scan.ScanRoute.prepared(runs, scanning, polishing)}
 
-        return [route._replace(cost=cost, prepare=prepare)]
+        return route._replace(cost=cost, prepare=prepare)
 
     def noise(self, arguments: Arguments, values: Values) -> Any:
         return 0.0 if self._rule.whole else _PLACE_NOISE * abs(values[self.name])

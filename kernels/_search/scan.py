@@ -322,7 +322,7 @@ def takes_unseen_values(base: Kernel, name: str, route: CheckedRoute) -> bool:
 
 
 def over(base: Kernel, name: str) -> PeakFinder:
-    """The general search, which takes its samples on the kernel's first checked route if it can."""
+    """The general search, which takes its samples on the kernel's checked routes if it can."""
 
     def routes(grid: Arguments, by: tuple[str, ...]) -> list[CheckedRoute]:
         if by or base.parameters[name].kind == "time" or grid["prominence"].min() < PROMINENCE:
@@ -330,8 +330,7 @@ def over(base: Kernel, name: str) -> PeakFinder:
         if not can_share_nodes(base, name):
             return []
         offered = base.routes(grid | {name: shared_nodes(base, name, grid)}, (name,))
-        route = next((x for x in offered if takes_unseen_values(base, name, x)), None)
-        return [_scanning(base, name, route)] if route else []
+        return [_scanning(base, name, x) for x in offered if takes_unseen_values(base, name, x)]
 
     def cost(given: Arguments) -> float:
         nodes = insert(base, name, given, np.ones((NODES.size, *(1,) * len(shape_of(given)))))

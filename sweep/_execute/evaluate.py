@@ -96,13 +96,17 @@ def _costs(job: Job, packing: Packing, rows: np.ndarray, failed: np.ndarray) -> 
 def _rows_to_redo(job: Job, packing: Packing, failed: np.ndarray) -> np.ndarray:
     """The rows that a fallback takes. Those of about the same cost go together.
 
-    It passes on any row that is cheaper for the next one.
+    It passes on any row that is cheaper for the next route that works on the chain's states. One
+    that inverts a transform is no rival, since it may well fail where this one would not.
     """
     rows = np.flatnonzero(failed.reshape(len(failed), -1).any(1))
     if not job.route:
         return rows
-    costs, of_next = (_costs(x, packing, rows, failed) for x in (job, job.fallback(job.failing)))
-    is_cheap = costs < of_next
+    rival = job.fallback(job.failing)
+    while rival.route and not rival.route.needs_capacity:
+        rival = rival.fallback(job.failing)
+    costs = _costs(job, packing, rows, failed)
+    is_cheap = costs < _costs(rival, packing, rows, failed)
     return rows[is_cheap][np.argsort(costs[is_cheap], kind="stable")]
 
 

@@ -84,6 +84,35 @@ def test_a_cycle_of_many_stages_rings_and_needs_no_matrices(fallbacks):
 
 
 @thorough
+def test_the_peak_of_a_cycle_that_rings_needs_no_matrices(fallbacks):
+    grid = {"lam": 30, "N": 5, "mu_star": 1.5, "blockage_shape": 16.5}
+    found = run("gamma_time", grid, ["t_at_max_throughput", "max_throughput_over_t"])
+    assert [route.name for route in fallbacks] == ["laplace in a wider sector"]
+    times = found.t_at_max_throughput.item() * np.array([1 - 1e-6, 1, 1 + 1e-6])
+    law = gamma(1.5, mp.mpf(16.5))
+    before, at, after = (in_time("throughput", law, 30, 5, t, digits=40) for t in times.tolist())
+    assert before < at > after
+    close(found.max_throughput_over_t, at)
+
+
+@thorough
+def test_a_steep_rise_keeps_its_digits_and_needs_no_matrices(fallbacks):
+    grid = {"lam": [0.01, 3], "N": 14, "mu_star": 1, "blockage_shape": 2.5, "t": [0.01, 0.4]}
+    found = run("gamma_time", grid, "p_blocked").p_blocked
+    assert fallbacks[-1].name == "laplace at the points left" and found.min() < 1e-60
+    for got, lam, t in each_point(found, "lam", "t"):
+        close(got, in_time("p_blocked", gamma(1, mp.mpf(2.5)), lam, 14, t, digits=30))
+
+
+@thorough
+def test_a_search_over_a_rate_follows_a_curve_that_rings(fallbacks):
+    grid = {"N": 5, "mu_star": 1.5, "blockage_shape": 16.5, "t": 3, "level": 5}
+    found = run("gamma_time", grid, "lam_where_throughput").lam_where_throughput
+    assert [route.name for route in fallbacks] == ["laplace in a wider sector"]
+    close(in_time("throughput", gamma(1.5, mp.mpf(16.5)), found.item(), 5, 3, digits=60), 5, 1e-8)
+
+
+@thorough
 def test_a_regular_blockage_rings():
     def renewals(shape, t, lam=20):
         """With N = 1, exit n comes after n waits and n blockages, of mean 1."""

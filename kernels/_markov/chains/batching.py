@@ -151,11 +151,11 @@ def spread_points(arguments: Arguments) -> Arguments:
     return jax.tree.map(lambda x: np.nan_to_num(x, nan=1), at_points(arguments, index))
 
 
-def _block(size: int, count: int, most: int, entries: float) -> int:
+def _block(chains: Chains, count: int, most: int, entries: float) -> int:
     """Chains per block. A CPU wants them in cache, and an accelerator all that it has room for."""
     if accelerator_memory():
-        most = max(int(accelerator_memory() / _BYTES_FOR_AN_ENTRY / (entries or size**2)), 1)
-    most = most or next((chains for states, chains in _CPU_BLOCKS if size <= states), 1)
+        most = max(int(accelerator_memory() / _BYTES_FOR_AN_ENTRY / (entries or chains.size**2)), 1)
+    most = most or next((width for states, width in _CPU_BLOCKS if chains.size <= states), 1)
     blocks = math.ceil(count / most)
     even = math.ceil(count / blocks)
     return min(even + -even % _LANES, most, count)
@@ -175,7 +175,7 @@ def map_blocks(
     By default both are those of a solver with matrices.
     """
     count = math.prod(shape)
-    block = _block(chains.size, count, most, entries)
+    block = _block(chains, count, most, entries)
     flat = jax.tree.map(lambda x: jnp.broadcast_to(x, shape).ravel(), (chains.arguments, extra))
 
     def solve_block(given: tuple[Arguments, tuple[Array, ...]]) -> T:

@@ -17,6 +17,9 @@ class Rational(NamedTuple):
     x: Array
     clear: Array  # for a node on the sector's edge: that no pole of its size lies outside
 
+    def times(self, factor: Array) -> "Rational":
+        return self._replace(numerator=tuple(factor * term for term in self.numerator))
+
 
 class Phased(NamedTuple):
     """A duration that a transform has exactly, and for which the chains need many phases."""

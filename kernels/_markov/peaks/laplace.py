@@ -57,15 +57,15 @@ def _applies(problem: PeakSearch) -> bool:
     return transform.from_zero(**chain) and samples.in_range(*chain.values())
 
 
-def _cost(problem: PeakSearch) -> float:
-    nodes = samples.choose_contour(problem, True).count + _EDGE_POINTS
+def cost(problem: PeakSearch, contour: Contour | None = None) -> float:
+    nodes = (contour or samples.choose_contour(problem, True)).count + _EDGE_POINTS
     windows = _SCANNING if problem.asks_for == "existence" else _REFINING
     loops = _LOOPS / math.prod(problem.shape)
     return windows * (_SAMPLING + loops + nodes * samples.node_cost(problem))
 
 
-def _prepare(problem: PeakSearch) -> _Weights:
-    return _weights(samples.choose_contour(problem, True), samples.states(problem))
+def prepare(problem: PeakSearch, contour: Contour | None = None) -> _Weights:
+    return _weights(contour or samples.choose_contour(problem, True), samples.states(problem))
 
 
 @functools.lru_cache(maxsize=16)
@@ -183,5 +183,5 @@ def _solve(problem: PeakSearch) -> Peak:
 
 
 ROUTE = Route(
-    "laplace", _applies, _cost, _solve, may_give_up=True, prepare=_prepare, needs_states=False
+    "laplace", _applies, cost, _solve, may_give_up=True, prepare=prepare, needs_states=False
 )

@@ -18,6 +18,7 @@ from . import laplace
 from .exponential import exponential_cost
 from .inversion import samples
 from .inversion.contour import CONTOURS
+from .inversion.windows import Windows
 from .problem import Transient
 
 # The finer rule for the wide sector, which gives up the least.
@@ -41,13 +42,18 @@ def _applies(problem: Transient) -> bool:
     return bool(problem.phased and problem.reward and not problem.with_error)
 
 
-def _nodes(problem: Transient) -> int:
-    return _CONTOUR.count + _CONTOUR.edge_radii(samples.states(problem)).size
+def window(problem: Transient) -> Windows:
+    return laplace.own_window(problem, _CONTOUR)
+
+
+def point_cost(problem: Transient) -> float:
+    nodes = _CONTOUR.count + _CONTOUR.edge_radii(samples.states(problem)).size
+    return nodes * samples.node_cost(problem, problem.shape)
 
 
 def _cost(problem: Transient) -> float:
     matrices = _FAILING * exponential_cost(problem.chains.size) / problem.times_per_chain
-    return _nodes(problem) * samples.node_cost(problem, problem.shape) + matrices
+    return point_cost(problem) + matrices
 
 
 def _at_zero(problem: Transient) -> Array:
@@ -60,13 +66,15 @@ def _at_zero(problem: Transient) -> Array:
 
 
 def _solve(problem: Transient) -> Array:
+    cut = problem.prepared or window(problem)
+
     def block(points: _Points, t: Array) -> Array:
         chains = problem.chains._replace(arguments=points.arguments)
         own = replace(problem, chains=chains, t=replace(problem.t, value=t))
-        return laplace.at_own_times(own, _CONTOUR)
+        return laplace.at_own_times(own, cut)
 
     t, unbuilt = problem.t.or_zero, problem.chains._replace(build=_Points)
-    later = map_blocks(unbuilt, block, problem.shape, t, most=_POINTS, entries=_nodes(problem))
+    later = map_blocks(unbuilt, block, problem.shape, t, most=_POINTS, entries=cut.nodes.size)
     return jnp.where(t > 0, later.reshape(problem.shape), _at_zero(problem))[..., None]
 
 

@@ -16,7 +16,6 @@ The loops over windows, times and states all have traced lengths, so one program
 """
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -26,12 +25,13 @@ from jax import Array, lax
 
 from ..._core.hardware import accelerator_memory
 from ..._core.parameters import value_of
-from ..._special.elementary import Pair, safe
+from ..._special.elementary import Pair, horner, safe
 from ..chains.batching import interleave
 from ..chains.generator import add
+from ..chains.transform import Rational
 from ..route import Route
 from .inversion import samples, windows
-from .inversion.contour import SPAN, Contour
+from .inversion.contour import SPAN, TIP, Contour
 from .inversion.samples import TOLERANCE, Samples
 from .inversion.windows import Windows
 from .problem import Transient
@@ -45,6 +45,10 @@ _SEGMENT = 32
 # Nanoseconds for each node in a point's dot product, for writing the point, and for a window's
 # loops however few chains they hold.
 _NODE_PRODUCT, _POINT, _LOOPS = 1 / 8, 1, 100_000
+
+# The values of s t at which a saddle point is sought. Missing one by half a step costs less than a
+# factor of 10 in the error, and exp(s t) stays far from overflow.
+_SADDLES = np.geomspace(TIP, 200, 20)
 
 # One time of each chain's own, which ends its window.
 _UNIT_TIME = np.ones(1).tobytes()
@@ -92,14 +96,18 @@ class _Found(NamedTuple):
     error: Any = None  # the bound on that of f
 
 
+def _rational(problem: Transient, s: Array, from_zero: bool) -> Rational:
+    assert problem.transform is not None
+    chain = samples.with_node_axis(problem)
+    rational = problem.transform.rational(problem.reward, s, from_zero, **chain)
+    # The integral of f has the transform F(s) / s.
+    return rational.times(1 / s) if problem.integrated else rational
+
+
 def _sample(problem: Transient, ends: Array, shape: tuple[int, ...]) -> Samples:
     """The transform in the windows with these ends, which broadcast with the chains to a shape."""
-    assert problem.transform is not None
-    cut, chain = problem.prepared, samples.with_node_axis(problem)
-    s = cut.nodes * (1 / ends[..., None])
-    rational = problem.transform.rational(problem.reward, s, cut.from_zero, **chain)
-    if problem.integrated:  # the integral of f has the transform F(s) / s
-        rational = rational._replace(numerator=tuple(x / s for x in rational.numerator))
+    cut = problem.prepared
+    rational = _rational(problem, cut.nodes * (1 / ends[..., None]), cut.from_zero)
     return samples.sample(rational, shape, cut.errors.shape[1])
 
 
@@ -184,11 +192,34 @@ def at_start(problem: Transient) -> Pair:
     return (jnp.zeros_like(f_0), f_0) if problem.integrated else (f_0, slope_0)
 
 
-def at_own_times(problem: Transient, contour: Contour) -> Array:
-    """f at each point, from nodes that scale with its time. So it has any derivative by t."""
-    cut = windows.cut(contour, False, _UNIT_TIME, samples.states(problem), False, 1)
+def _shift(problem: Transient, t: Array) -> Array:
+    """The γ t that takes the sector's tip to any saddle point of exp(s t) s F(s) beyond it.
+
+    For f = t^n the saddle is at s = n / t.
+    """
+    s = (_SADDLES + 0j) / t[..., None]
+    numerator, c, x, _ = lax.stop_gradient(_rational(problem, s, from_zero=False))
+    size = abs(horner(numerator, x) / (c + x) ** (len(numerator) - 1))
+    return jnp.asarray(_SADDLES - TIP)[jnp.argmin(_SADDLES + jnp.log(size), -1, keepdims=True)]
+
+
+def own_window(problem: Transient, contour: Contour) -> Windows:
+    """The one that ends at a point's own time, scaled to 1."""
+    return windows.cut(contour, False, _UNIT_TIME, samples.states(problem), False, 1)
+
+
+def at_own_times(problem: Transient, cut: Windows) -> Array:
+    """f at each point, from nodes that scale with its time. So it has any derivative by t.
+
+    A steeply rising f is far below its later values, to which the error is relative. So this
+    inverts F(s + γ), the transform of exp(-γ t) f(t), for a γ with which that peaks at t.
+    """
     t = safe(problem.t.or_zero > 0, problem.t.or_zero)
-    parts, sizes = _sample(replace(problem, prepared=cut), t, problem.shape)
+    shift = _shift(problem, t)
+    shifted = cut.nodes + shift
+    rational = _rational(problem, shifted * (1 / t[..., None]), from_zero=False)
+    rational = rational.times(jnp.exp(shift) * cut.nodes / shifted)
+    parts, sizes = samples.sample(rational, problem.shape, cut.errors.shape[1])
     logarithms = _in_a_column(_log_parameters(problem) + jnp.log(t), problem.shape)
     f = _within_tolerance(parts @ cut.weights[0], sizes @ cut.errors.T, logarithms)
     return f.reshape(problem.shape)

@@ -5,23 +5,24 @@ whose matrices would cost a hundred times as much again.
 """
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
-from ..route import Route
+from ..route import P, Route
 from . import laplace
 from .inversion.contour import WIDEST
-from .problem import Transient
 
 
-def _applies(problem: Transient) -> bool:
-    return problem.phased is not None and laplace.ROUTE.applies(problem)
+def in_wider_sector(
+    route: Route[P], cost: Callable[..., float], prepare: Callable[..., Any]
+) -> Route[P]:
+    """From a Laplace route, and those of its functions that take a `contour`."""
+    return route._replace(
+        name=f"{route.name} in a wider sector",
+        applies=lambda problem: problem.phased is not None and route.applies(problem),
+        cost=functools.partial(cost, contour=WIDEST),
+        prepare=functools.partial(prepare, contour=WIDEST),
+    )
 
 
-ROUTE = Route(
-    "laplace in a wider sector",
-    _applies,
-    functools.partial(laplace.cost, contour=WIDEST),
-    laplace.ROUTE.solve,
-    may_give_up=True,
-    prepare=functools.partial(laplace.prepare, contour=WIDEST),
-    needs_states=False,
-)
+ROUTE = in_wider_sector(laplace.ROUTE, laplace.cost, laplace.prepare)

@@ -47,8 +47,7 @@ def each_route(kind):
 
 
 def throughput_for(route, repeat=True):
-    need_phases = "laplace in a wider sector", "laplace at each point", "first pass apart"
-    if route.name in need_phases:
+    if route.name.startswith(("laplace ", "first pass")):  # which need a law with phases
         return gamma_time.throughput
     if not route.is_staged:
         return circular.throughput
@@ -112,7 +111,7 @@ def test_in_the_long_run(route, as_if_large):
 
 @each_route(PeakSearch)
 def test_the_peak_in_time(route, as_if_large):
-    kernel = circular.throughput
+    kernel = throughput_for(route)
     problem = PeakSearch(
         chains=kernel.dynamics.chains("throughput", arguments(kernel, lam=[[6.0]])),
         reward="throughput",

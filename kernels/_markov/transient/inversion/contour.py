@@ -17,7 +17,7 @@ import numpy as np
 SPAN = 4.2
 
 # The sector's tip is rounded to this radius. A steeply rising f has a large F any nearer to 0.
-_TIP = 2.0
+TIP = 2.0
 
 
 @dataclass(frozen=True)
@@ -60,13 +60,13 @@ class Contour:
         died away by the earliest time, to exp(-12π) or 4e-17. The least n keeps them clear of the
         nodes too.
         """
-        least, most = 0.99 * _TIP, 12 * max(states, self.states) * SPAN
+        least, most = 0.99 * TIP, 12 * max(states, self.states) * SPAN
         count = 4 * math.ceil(math.log(most / least) / self.spacing / 4)
         return least * np.exp(self.spacing * np.arange(count))
 
     @property
     def _tip(self) -> np.ndarray:
-        return _TIP * np.exp(1j * np.radians(np.linspace(0, 180 - self.angle, self.count // 2)))
+        return TIP * np.exp(1j * np.radians(np.linspace(0, 180 - self.angle, self.count // 2)))
 
     def _basis(self, z: np.ndarray) -> np.ndarray:
         """What the real and imaginary parts of s F(s) stand for where F = 1 / (s - z)."""
@@ -81,7 +81,7 @@ class Contour:
     def weights(self) -> np.ndarray:
         """[part, point]: from the real and then the imaginary parts of s F(s) to f."""
         # Four samples for each node, out to where exp(z t) is 0 to any precision.
-        z = np.append(self._tip, self.edge(np.geomspace(_TIP, 1e3 * SPAN, 4 * self.count)))
+        z = np.append(self._tip, self.edge(np.geomspace(TIP, 1e3 * SPAN, 4 * self.count)))
         basis = _parts(self._basis(z))
         wanted = _parts(self._exact(z, SPAN ** ((self._chebyshev - 1) / 2)))
         left, sizes, right = np.linalg.svd(basis, full_matrices=False)
@@ -112,7 +112,7 @@ class Contour:
     @functools.cached_property
     def _errors(self) -> tuple[np.ndarray, np.ndarray, float]:
         # The error oscillates along the edge, so this takes the worst of each run of 32 samples.
-        radii = np.geomspace(_TIP, 1e5, 1024)
+        radii = np.geomspace(TIP, 1e5, 1024)
         along = self.error(self.edge(radii)).reshape(-1, 32).max(1)
         return radii[16::32], along, self.error(self._tip).max()
 
@@ -125,7 +125,7 @@ class Contour:
         """
         known, along, tip = self._errors
         errors = np.interp(np.log(radii), np.log(known), along) * np.minimum(1, known[-1] / radii)
-        outside = radii > _TIP
+        outside = radii > TIP
         bound = outside * errors * self.spacing / math.pi
         bound[~outside & np.roll(outside, -1, 0)] = tip * (1 - self.angle / 180)
         bound[-1] += (known * along).max() / radii[-1]
