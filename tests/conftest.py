@@ -124,3 +124,13 @@ def gpu_shapes(monkeypatch):
     from clogsweep._plan.accelerator import Accelerator
 
     monkeypatch.setattr(Executor, "accelerator", Accelerator(2**35, required=True))
+
+
+@pytest.fixture
+def fallbacks(monkeypatch):
+    """The routes to which points have fallen back, in order. None is that of matrices."""
+    from clogsweep._execute import evaluate
+
+    routes, redone = [], evaluate._redone
+    monkeypatch.setattr(evaluate, "_redone", lambda *x: routes.append(x[0].route) or redone(*x))
+    return routes

@@ -365,10 +365,16 @@ class Level(Derived):
         if by or self._rule.whole or base.label.flags or base.kinks or self.states:
             return []
         routes = base.routes(self._at_nodes(grid), ()) if scan.can_share_nodes(base, over) else []
-        return [self._scanning(x) for x in routes if scan.takes_unseen_values(base, over, x)]
+        routes = [x for x in routes if scan.takes_unseen_values(base, over, x)]
+        searches = [self._scanning(route) for route in routes]
+        # A route gives up at a node where a peak is about as high as the prominence. That is mere
+        # chance, so the same program tries again between the nodes.
+        if routes and "prominence" in base.parameters:
+            searches.append(self._scanning(routes[-1], offset=0.5))
+        return searches
 
-    def _scanning(self, route: CheckedRoute) -> CheckedRoute:
-        """The search that takes all its samples on a route of the base."""
+    def _scanning(self, route: CheckedRoute, offset: float = 0.0) -> CheckedRoute:
+        """The search that takes all its samples on a route of the base. `offset` is in steps."""
         base, over = self.base, self.over
 
         def cost(given: Arguments, _wanted: np.ndarray) -> float:
@@ -377,6 +383,7 @@ class Level(Derived):
         def prepare(given: Arguments, _wanted: np.ndarray) -> Arguments:
             run = crossing.LOWEST.size
             nodes = scan.shared_nodes(base, over, given, crossing.PER_DECADE, run)
+            nodes = nodes * 10 ** (offset / crossing.PER_DECADE)
             runs = nodes.reshape(-1, run, *nodes.shape[1:])
             lowest = runs[0, 0] * 10.0**scan.DECADES * crossing.LOWEST.reshape(runs[0].shape)
             both = self._at_nodes(given), self._at_each_point(given)

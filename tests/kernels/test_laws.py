@@ -9,7 +9,6 @@ import pytest
 from oracle import close, each_point
 
 from clogsweep import Schedule, define, fit, optimize, plot, run
-from clogsweep._execute import evaluate
 
 thorough = pytest.mark.thorough
 
@@ -55,14 +54,6 @@ def test_a_gamma_law_at_and_near_whole_shapes():
     found = run("gamma_time", grid, "p_open").p_open
     for got, shape, t in each_point(found, "blockage_shape", "t"):
         close(got, in_time("p_open", gamma(0.4, mp.mpf(shape)), 1.5, 3, t))
-
-
-@pytest.fixture
-def fallbacks(monkeypatch):
-    """The routes to which points have fallen back, in order. None is that of matrices."""
-    routes, redone = [], evaluate._redone
-    monkeypatch.setattr(evaluate, "_redone", lambda *x: routes.append(x[0].route) or redone(*x))
-    return routes
 
 
 def test_the_lull_between_the_first_burst_and_the_first_flush(fallbacks):

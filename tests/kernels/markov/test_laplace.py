@@ -298,6 +298,15 @@ def test_a_phase_boundary_takes_the_laplace_route_unless_its_level_is_too_low():
     close(by_matrices(job)["overshoot"], 0.02, 1e-8)
 
 
+@pytest.mark.thorough
+def test_a_phase_boundary_needs_no_matrices_where_a_sample_meets_the_prominence(fallbacks):
+    grid = {"mu_star": 0.3, "N": 12, "level": 0.02, "prominence": np.geomspace(1e-7, 1e-6, 16)}
+    found = clogsweep.run("circular", grid, "lam_where_overshoot").lam_where_overshoot
+    assert [route.name for route in fallbacks] == ["laplace"]
+    at_boundary = {"mu_star": 0.3, "N": 12, "lam": np.unique(found)}
+    close(clogsweep.run("circular", at_boundary, "overshoot").overshoot, 0.02, 1e-8)
+
+
 def test_a_maximum_over_a_rate_from_a_scan_on_the_laplace_route():
     grid = {"mu_star": [0.01, 0.9], "N": 2, "t": [2.0, 5.0, 9.0, 20.0]}
     found = unchecked(job_of(grid, "lam_at_max_throughput", "max_throughput_over_lam"))
