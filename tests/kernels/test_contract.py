@@ -11,7 +11,7 @@ from clogsweep.kernels import _MODELS as MODELS
 VALUES = {"mu_star": 0.3, "tau_b": 1.7, "N": 2, "channels": 2, "particles": 1, "level": 0.5}
 VALUES |= {"alpha": 6.0, "blockage_shape": 2.5}
 
-WITH_PHASES = ("power_law", "gamma_time")
+SLOW_TO_COMPILE = ("bundle", "power_law", "gamma_time")
 
 # A chain's variance is slow to compile, and the tests of distributions have those of other models.
 VARIANCES, WITH_VARIANCES = ("exited_variance", "fano"), ("circular", "irreversible")
@@ -25,7 +25,10 @@ def base(model):
 
 @pytest.fixture(
     scope="module",
-    params=[pytest.param(x, marks=[pytest.mark.thorough] * (x in WITH_PHASES)) for x in MODELS],
+    params=[
+        pytest.param(name, marks=pytest.mark.thorough if name in SLOW_TO_COMPILE else ())
+        for name in MODELS
+    ],
 )
 def swept(request):
     model = MODELS[request.param]

@@ -56,6 +56,7 @@ def test_a_gamma_law_at_and_near_whole_shapes():
         close(got, in_time("p_open", gamma(0.4, mp.mpf(shape)), 1.5, 3, t))
 
 
+@thorough
 def test_the_lull_between_the_first_burst_and_the_first_flush(fallbacks):
     """There j is far below its peak, and needs no matrices."""
     laws = {"mu_star": [0.1, 0.05], "blockage_shape": [3.5, 4.6]}

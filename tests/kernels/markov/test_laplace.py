@@ -255,7 +255,9 @@ def test_points_that_each_have_a_time_and_a_start(output):
 PEAKS = {"lam": [0, 0.02, 1, 5, 40, 300], "mu_star": [0.001, 0.1, 0.76, 30], "N": [2, 3, 8]}
 
 
-@pytest.mark.parametrize("output", ["phase", "t_at_max_throughput"])
+@pytest.mark.parametrize(
+    "output", ["phase", pytest.param("t_at_max_throughput", marks=pytest.mark.thorough)]
+)
 def test_maxima_in_time_agree_with_matrices(output):
     job = job_of(PEAKS, output)
     quick, sure = unchecked(job)[output], by_matrices(job)[output]

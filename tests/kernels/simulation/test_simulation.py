@@ -33,14 +33,12 @@ def agree(model, grid, outputs):
 
 @pytest.mark.parametrize("model", CASES)
 @pytest.mark.thorough
-@pytest.mark.optimised
 def test_agrees_with_the_exact_kernels(model):
     grid, outputs = CASES[model]
     agree(model, {"lam": [0.8, 1.6]} | grid, outputs)
 
 
 @pytest.mark.thorough
-@pytest.mark.optimised
 @pytest.mark.parametrize("model", [name for name in CASES if name != "erlang"])
 def test_every_other_output_agrees_too(model):
     """Those of erlang are observed by the same code as those of circular."""
