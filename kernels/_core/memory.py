@@ -1,12 +1,21 @@
 """What a process remembers, and for how long. Nothing here grows without a bound."""
 
+import ctypes
 import functools
+import sys
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
+
+
+def return_freed_memory() -> None:
+    """glibc keeps what the compiler has freed, in pieces that add up over hundreds of programs."""
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+    if trim:
+        trim(0)
 
 
 class Recent(Generic[T]):

@@ -17,7 +17,7 @@ from jax.experimental import serialize_executable
 
 from . import cache, hardware, toolchain
 from .identity import fingerprint, of_program
-from .memory import Recent
+from .memory import Recent, return_freed_memory
 from .parameters import is_traced
 
 # The programs that are loaded, by what they compute, so that equal ones are one. A program takes
@@ -164,6 +164,7 @@ class Program:
                 return LOADED.keep(key, _unpacked(content, kind.device), size)
         compiled = self._compile(kind)
         content = _packed(compiled)
+        return_freed_memory()
         if content is None:  # its key does not fix the Python that it calls, so it is not shared
             return LOADED.keep((key, self), compiled, LOADED.capacity // LOADED.fewest)
         if folder and toolchain.source_is_as_imported():
